@@ -1,0 +1,1 @@
+"""Online multicalibration and omniprediction for any PyTorch module."""

@@ -1,0 +1,17 @@
+"""The errors a user can cause. The command line prints them without a traceback."""
+
+
+class OmniError(Exception):
+    """Base of every error whose message alone tells the user what to change."""
+
+
+class InputError(OmniError, ValueError):
+    """A file, argument, tensor or module that cannot be used as given."""
+
+
+class DivergenceError(OmniError, FloatingPointError):
+    """A network produced NaN or infinity."""
+
+
+class CheckpointError(OmniError):
+    """Saved state that cannot be written, read or continued."""

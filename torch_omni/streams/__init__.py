@@ -1,0 +1,1 @@
+"""Sources of examples: tables, images and adversaries."""

@@ -1,0 +1,1 @@
+"""Whole runs: the Lightning loop, the run folder, checkpoints and tracking."""

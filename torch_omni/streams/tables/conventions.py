@@ -1,0 +1,110 @@
+"""What a table's first rows say about its columns, and the parsers that follow from it."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import pyarrow as pa
+
+from torch_omni.errors import InputError
+from torch_omni.streams.options import TableFormat
+from torch_omni.streams.tables import dates, numbers
+from torch_omni.streams.tables.categories import unify_spellings
+from torch_omni.streams.tables.columns import Column, Parsed
+from torch_omni.streams.tables.formats import Source
+from torch_omni.streams.tables.labels import LabelParser
+from torch_omni.streams.tables.text import as_text, is_text, missing_markers
+
+Parser = Callable[[pa.Array], Parsed]
+
+# Up to this share of words among numbers are mistakes to report. More make it a category.
+_STRAY_SHARE = 0.05
+
+
+class Conventions:
+    """Infers kinds and builds parsers for one table. Columns are given by position.
+
+    `first_cells` returns a column's preview in pieces. It is called only when an answer depends
+    on it, because on a pipe it waits for those rows to arrive.
+    """
+
+    def __init__(
+        self, source: Source, format: TableFormat, first_cells: Callable[[int], list[pa.Array]]
+    ) -> None:
+        self._source = source
+        self._format = format
+        self._first_cells = first_cells
+        self._markers = missing_markers(format.missing)
+        self._column_mark = cache(self._find_column_mark)
+        self._table_mark = cache(self._find_table_mark)
+        self._shown_day_first = cache(lambda index: dates.shown_day_first(self._text(index)))
+
+    def infer(self, index: int) -> Column:
+        """A number, date or category column, whichever fits the preview."""
+        name = self._source.names[index]
+        text = self._text(index).drop_null()
+        text = text.filter(pa.array(~numbers.is_placeholder(text), pa.bool_()))
+        enough = max(len(text) - max(1, _STRAY_SHARE * len(text)), (len(text) + 1) / 2)
+        if numbers.looks_numeric(text).sum() >= enough:
+            return Column(name, "number")
+        if dates.looks_like_date(text).sum() >= enough:
+            return Column(name, "date", day_first=self._day_first(index, None))
+        # This includes a column with no values yet: any later cell is a valid category.
+        return Column(name, "category")
+
+    def parser(self, column: Column, index: int) -> Parser:
+        """A function that parses the column's successive chunks."""
+        match column.kind:
+            case "number":
+                return lambda cells: numbers.parse_numbers(
+                    cells, self._markers, partial(self._is_decimal, index, cells)
+                )
+            case "date":
+                day_first = partial(self._day_first, index, column.day_first)
+                return lambda cells: dates.parse_dates(cells, self._markers, day_first)
+            case "label":
+                labels = LabelParser(column.positive)
+                return lambda cells: labels.parse(self._categories(index, cells))
+            case "category":
+                return lambda cells: Parsed(self._categories(index, cells))
+            case "text":
+                return lambda cells: Parsed(as_text(cells, self._markers))
+        raise InputError(
+            f"Column {column.name!r} has the unknown kind {column.kind!r}. "
+            "Use number, category, date, label or text."
+        )
+
+    def _categories(self, index: int, cells: pa.Array) -> pa.Array:
+        text = as_text(cells, self._markers)
+        return unify_spellings(text, partial(self._is_decimal, index, cells))
+
+    def _text(self, index: int, *, typed: bool = True) -> pa.Array:
+        pieces = [cells for cells in self._first_cells(index) if typed or is_text(cells)]
+        texts = [as_text(cells, self._markers) for cells in pieces]
+        return pa.concat_arrays(texts) if texts else pa.array([], pa.string())
+
+    def _day_first(self, index: int, remembered: bool | None) -> bool | None:
+        if self._format.day_first is not None:
+            return self._format.day_first
+        shown = self._shown_day_first(index)
+        return remembered if shown is None else shown
+
+    def _is_decimal(self, index: int, cells: pa.Array, mark: str) -> bool | None:
+        """Whether the mark in 1.234 or 1,234 is the decimal one. None if nothing says."""
+        if not is_text(cells):
+            return mark == "."
+        known = self._format.decimal or self._column_mark(index) or self._table_mark()
+        if known:
+            return mark == known
+        if self._source.delimiter == ",":
+            return mark == "."
+        # Semicolons are what spreadsheets write in countries where 1.234 is over a thousand.
+        return True if mark == "." and self._source.delimiter != ";" else None
+
+    def _find_column_mark(self, index: int) -> str | None:
+        return numbers.shown_decimal_mark(self._text(index, typed=False))
+
+    def _find_table_mark(self) -> str | None:
+        if self._source.delimiter == ",":
+            return None  # One quoted column of "1,5" says nothing about the others.
+        marks = {self._column_mark(index) for index in range(len(self._source.names))} - {None}
+        return marks.pop() if len(marks) == 1 else None

@@ -1,0 +1,50 @@
+"""Python values and foreign Arrow types as the few array types that the parsers expect."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+_PLAIN_TYPES = ({str}, {float}, {int}, {int, float})
+
+
+def from_values(values: Sequence[Any]) -> pa.Array:
+    """Numbers or strings if the values are all of one sort, and otherwise their spellings.
+
+    Arrow's own inference would turn a stray 5 among dates into a date, and True into 1.0.
+    """
+    if set(map(type, values)) - {type(None)} in _PLAIN_TYPES:
+        with suppress(pa.ArrowException, OverflowError, UnicodeError):
+            return pa.array(values)
+    return pa.array([spell(value) for value in values], pa.string())
+
+
+def spell(value: Any) -> str | None:
+    """A value as a CSV file would hold it."""
+    if value is None:
+        return None
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if hasattr(value, "ndim") and value.ndim == 0 and not isinstance(value, np.generic):
+        value = value.item()
+    text = str(value).encode(errors="replace").decode()
+    if isinstance(value, str):
+        return text
+    # A true number must not be mistaken for 1.234 with a point between thousands.
+    if re.fullmatch(r"-?\d+\.\d{3}", text):
+        return text + "0"
+    return text.removesuffix(" 00:00:00")
+
+
+def simplify(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """One array, with dictionaries decoded and every sort of string as the plain one."""
+    if isinstance(cells, pa.ChunkedArray):
+        cells = cells.combine_chunks()
+    if pa.types.is_dictionary(cells.type):
+        cells = simplify(cells.dictionary).take(cells.indices)
+    if pa.types.is_large_string(cells.type) or pa.types.is_string_view(cells.type):
+        return cells.cast(pa.string())
+    return cells

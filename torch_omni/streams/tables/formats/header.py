@@ -1,0 +1,77 @@
+"""Finding where a table starts, among titles, comments and empty margins."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch_omni.streams.options import TableFormat
+from torch_omni.streams.tables.formats.source import UnreadableError, check_width, clean_names
+
+# The layout is judged from this many rows. A pipe is not read before they have come.
+LAYOUT_ROWS = 32
+_NUMBER = re.compile(r"[+-]?[\d.,]*\d([eE][+-]?\d+)?")
+
+Row = Sequence[str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`names[i]` is the cell at `positions[i]`, in each row from `first_data_row` on."""
+
+    names: tuple[str, ...]
+    positions: list[int]
+    first_data_row: int
+    width: int
+
+
+def find_layout(rows: Sequence[Row], format: TableFormat) -> Layout:
+    """The layout of a table, given its first rows as text."""
+    check_width(max(map(len, rows), default=0))
+    trimmed = {at: [cell.strip() for cell in row] for at, row in enumerate(rows)}
+    filled = {at: row for at, row in trimmed.items() if any(row)}
+    if not filled:
+        raise UnreadableError("it is empty.")
+    skipped = _count_titles(list(filled.values()), format) if format.skip_rows is None else 0
+    top = list(filled)[skipped]
+    table = list(filled.values())[skipped:]
+    width = len(table[0])
+    if not format.header:
+        return Layout(clean_names([""] * width), list(range(width)), top, width)
+    # A margin or a trailing separator makes a column with neither a name nor values.
+    positions = [at for at in range(width) if any(at < len(row) and row[at] for row in table)]
+    return Layout(clean_names([table[0][at] for at in positions]), positions, top + 1, width)
+
+
+def _count_titles(rows: Sequence[Row], format: TableFormat) -> int:
+    widest = max(map(_filled, rows[len(rows) // 2 :]))
+    count = 0
+    while count + 1 < len(rows):
+        row = rows[count]
+        is_comment = row[0].startswith("#") and _filled(row) != widest and len(row) != len(rows[-1])
+        if not (is_comment or (format.header and _is_title(rows[count:], widest))):
+            break
+        count += 1
+    # A row of nothing but numbers is no header, so what stood above it was not a title.
+    if format.header and count and _numbers(rows[count]) == _filled(rows[count]):
+        return count - 1
+    return count
+
+
+def _is_title(rows: Sequence[Row], widest: int) -> bool:
+    row = rows[0]
+    # pandas and R leave the name of the index column blank.
+    if _filled(row) >= widest or (not row[0] and _filled(row[1:]) == len(row) - 1 == widest - 1):
+        return False
+    if 2 * _filled(row) <= widest:
+        return True
+    # A fuller row is a title only if the next one is plainly a header: all words, above numbers.
+    below = rows[1]
+    return _filled(below) >= widest and not _numbers(below) and any(map(_numbers, rows[2:3]))
+
+
+def _filled(row: Row) -> int:
+    return sum(map(bool, row))
+
+
+def _numbers(row: Row) -> int:
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in row)

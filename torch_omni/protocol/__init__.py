@@ -1,0 +1,1 @@
+"""What every forecaster shares: the grid, the draws, the forecast and its two-step rhythm."""

@@ -1,0 +1,86 @@
+"""Checks and row selection for what users pass to `predict` and `update`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_omni.errors import InputError
+
+# A tensor with one row per example, or a dict, tuple or list of such inputs.
+Inputs = Any
+Rows = np.ndarray | slice
+
+
+def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
+    """Apply `function` to each tensor in nested containers, and keep everything else."""
+    if isinstance(tree, Tensor):
+        return function(tree)
+    if isinstance(tree, Mapping):
+        return {key: map_tensors(function, value) for key, value in tree.items()}
+    if isinstance(tree, tuple | list):
+        items = [map_tensors(function, value) for value in tree]
+        return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
+    return tree
+
+
+def take_rows(x: Inputs, rows: Rows) -> Inputs:
+    """Return the given rows of each tensor. An index array copies them; a slice does not."""
+    index = torch.from_numpy(rows) if isinstance(rows, np.ndarray) else rows
+    return map_tensors(lambda tensor: tensor[index], x)
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """View a tensor as an array where that is possible, and copy it otherwise."""
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+
+
+def own_inputs(x: Inputs, like: Tensor) -> tuple[Inputs, int]:
+    """Return a checked private copy of `x` on the device of `like`, and its number of rows.
+
+    Floating tensors take the dtype of `like`. The copy lets the caller reuse its buffers while
+    the forecast waits for a label.
+    """
+    sizes: set[int] = set()
+
+    def own(tensor: Tensor) -> Tensor:
+        if tensor.ndim == 0:
+            raise InputError("x needs a batch dimension: shape (batch, ...), not a scalar.")
+        sizes.add(tensor.shape[0])
+        if not tensor.is_floating_point():
+            return tensor.to(like.device, copy=True)
+        tensor = tensor.detach().to(like.device, like.dtype, copy=True)
+        finite = np.isfinite(to_numpy(tensor)) if tensor.is_cpu else tensor.isfinite()
+        if not finite.all():
+            row = int(tensor.isfinite().logical_not().nonzero()[0, 0])
+            raise InputError(f"x holds NaN or infinity in row {row} of the batch.")
+        return tensor
+
+    owned = map_tensors(own, torch.tensor(x) if isinstance(x, np.ndarray) else x)
+    if not sizes:
+        raise InputError(f"x must be a tensor, or a dict or tuple of them, not {type(x).__name__}.")
+    if len(sizes) > 1:
+        raise InputError(f"The tensors in x differ in their number of rows: {sorted(sizes)}.")
+    return owned, sizes.pop()
+
+
+def checked(
+    name: str, values: Any, shape: tuple[int, ...], low: float = -np.inf, high: float = np.inf
+) -> np.ndarray:
+    """Return a float64 copy of `values`, which must be finite, in range and of exactly `shape`."""
+    try:
+        array = np.array(to_numpy(values) if isinstance(values, Tensor) else values, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers: {error}") from None
+    if array.shape != shape:
+        raise InputError(f"{name} must have shape {shape}, not {array.shape}.")
+    if array.size:
+        least, most = array.min(), array.max()
+        if not (low <= least and most <= high and -np.inf < least and most < np.inf):
+            where = np.argwhere(~(np.isfinite(array) & (array >= low) & (array <= high)))[0]
+            value = array[tuple(where)]
+            cause = f"outside [{low:g}, {high:g}]" if np.isfinite(value) else "not finite"
+            raise InputError(f"{name} in row {where[0]} of the batch is {value}, which is {cause}.")
+    return array

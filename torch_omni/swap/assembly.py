@@ -1,0 +1,80 @@
+"""Turn the user's module into a guide and a bank of copies."""
+
+from dataclasses import dataclass
+from functools import partial
+
+from torch import Tensor, nn, optim
+
+from torch_omni.errors import InputError
+from torch_omni.oracles.anatomy import drop_final_sigmoid, private_copy, silence
+from torch_omni.oracles.gradient import GradientLearner, OptimizerFactory
+from torch_omni.oracles.objectives import LogLoss, Objective, PinballLoss, SquaredLoss
+from torch_omni.protocol.team import Team
+from torch_omni.swap.gradient_bank import GradientBank
+from torch_omni.swap.guide import Guide, trunk_head
+
+# AdaGrad on the summed loss, as (rate, first accumulator): for a module that learns from
+# scratch, and for a copy that only corrects the guide.
+_ADAGRAD = {
+    LogLoss: ((0.07, 1.0), (0.05, 4.0)),
+    SquaredLoss: ((0.05, 1.0), (0.01, 4.0)),
+    PinballLoss: ((0.02, 1.0), (0.01, 4.0)),
+}
+
+
+def default_optimizer(objective: Objective, corrects: bool) -> OptimizerFactory:
+    rate, accumulator = _ADAGRAD[type(objective)][corrects]
+    return partial(optim.Adagrad, lr=rate, initial_accumulator_value=accumulator)
+
+
+@dataclass
+class Assembly:
+    """The choices that shape the learners. They wait here while a lazy module has no shapes."""
+
+    module: nn.Module
+    objective: Objective
+    levels: int
+    groups: int
+    guide: bool
+    shared_trunk: str | None
+    optimizer: OptimizerFactory | None
+    guide_optimizer: OptimizerFactory | None
+    team: Team
+
+    def __post_init__(self) -> None:
+        if self.shared_trunk not in (None, "trained", "frozen"):
+            raise InputError(f"shared_trunk is 'trained' or 'frozen', not {self.shared_trunk!r}.")
+        if self.shared_trunk and not self.guide:
+            raise InputError("A shared trunk belongs to the guide, so it needs guide=True.")
+        if isinstance(self.objective, LogLoss):
+            drop_final_sigmoid(self.module)
+
+    def build(self, like: Tensor) -> tuple[Guide | None, GradientBank]:
+        """Return the guide and the copies, with the dtype and device of `like`."""
+        module = self.module.to(like)
+        template, scale = module, 1.0
+        if self.guide:
+            template = private_copy(trunk_head(module) if self.shared_trunk else module)
+            if self.shared_trunk:
+                template.requires_grad_(True)
+            # A zero scale would also start at no correction, but it stalls the module's gradient.
+            scale = 1.0 if silence(template) else 0.0
+        make = self.optimizer or default_optimizer(self.objective, corrects=self.guide)
+        learners = [
+            GradientLearner(
+                private_copy(template), make, groups=self.groups, scale=scale, like=like
+            )
+            for _ in range(self.levels)
+        ]
+        copies = GradientBank(learners, "copy {}", self.objective, self.team)
+        return self._guide(module, like) if self.guide else None, copies
+
+    def _guide(self, module: nn.Module, like: Tensor) -> Guide:
+        if self.shared_trunk == "frozen":
+            module.requires_grad_(False)
+            trunk_head(module).requires_grad_(True)
+        make = self.guide_optimizer or self.optimizer or default_optimizer(self.objective, False)
+        learner = GradientLearner(module, make, groups=0, scale=1.0, like=like)
+        if self.shared_trunk == "frozen":
+            learner.keep_in_evaluation_mode()
+        return Guide(learner, self.objective, self.team, bool(self.shared_trunk))

@@ -1,0 +1,131 @@
+"""A bank of modules trained by gradient descent: the plain path, which suits any module."""
+
+import warnings
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_omni.oracles.anatomy import ends_in_sigmoid
+from torch_omni.oracles.gradient import GradientLearner
+from torch_omni.oracles.objectives import LogLoss, Objective
+from torch_omni.protocol.draws import private_rng
+from torch_omni.protocol.inputs import take_rows, to_numpy
+from torch_omni.protocol.team import Team
+from torch_omni.swap.bank import Bank, Batch, split_by_learner
+from torch_omni.swap.dense_layout import find_layout
+from torch_omni.swap.stacked import StackedLearners
+from torch_omni.swap.summing import sum_over_team
+
+SIGMOID_WARNING = (
+    "The module ends in a sigmoid, but the forecaster expects a logit and applies its own. "
+    "Remove that sigmoid, or pass loss='squared'."
+)
+
+
+class GradientBank(Bank):
+    """Runs each learner through autograd and its own optimiser, unless a fast path fits."""
+
+    members: list[GradientLearner]
+
+    def __init__(
+        self, learners: Iterable[GradientLearner], label: str, objective: Objective, team: Team
+    ) -> None:
+        super().__init__(learners, label)
+        self.objective = objective
+        self.team = team
+        self.layout = find_layout(self.members[0].module)
+        self._stacked: StackedLearners | None = None
+        self._looked_for_sigmoid = not isinstance(objective, LogLoss)
+
+    def _fast_path(self, batch: Batch) -> StackedLearners | None:
+        if self.layout is None or not self.layout.fits(batch.x):
+            return None
+        if self._stacked is None and StackedLearners.supports(self.members[0]):
+            self._stacked = StackedLearners(self.members, self.layout)
+        return self._stacked
+
+    def _evaluate(
+        self, batch: Batch, learner: np.ndarray, rows: np.ndarray, lead: np.ndarray
+    ) -> np.ndarray:
+        if stacked := self._fast_path(batch):
+            return stacked.evaluate(batch, learner, rows, lead)
+        raw = np.empty(len(rows))
+        device = self.members[0].coefficients.device
+        with torch.no_grad(), private_rng(batch.seed, batch.rounds[0], device=device):
+            for index, at in split_by_learner(learner):
+                raw[at] = to_numpy(self._forward(index, batch, rows[at], lead[at]))
+        return raw
+
+    def _forward(self, index: int, batch: Batch, rows: np.ndarray, lead: np.ndarray) -> Tensor:
+        member = self.members[index]
+        like = member.coefficients
+        groups = torch.from_numpy(batch.groups[rows]).to(like)
+        return member(take_rows(batch.x, rows), torch.from_numpy(lead).to(like), groups)
+
+    def learn(
+        self, batch: Batch, learner: np.ndarray, lead: np.ndarray, y: np.ndarray, weight: np.ndarray
+    ) -> None:
+        if stacked := self._fast_path(batch):
+            failed = stacked.learn(batch, learner, lead, y, weight, self.objective, self.team)
+            if failed is not None:
+                raise self.diverged(failed, batch.rounds[learner == failed][0], "gradient")
+            return
+        if not self._looked_for_sigmoid:
+            self._look_for_sigmoid(batch)
+
+        def backward(index: int, rows: np.ndarray) -> float:
+            member = self.members[index]
+            member.clear_gradients()
+            total = member.coefficients.new_zeros(())
+            mine = rows if self.team.size == 1 else rows[owners[rows] == self.team.rank]
+            if len(mine):
+                key = (batch.seed, batch.rounds[mine[0]], index, len(self))
+                with member.learning(len(mine)), private_rng(*key, device=total.device):
+                    raw = self._forward(index, batch, mine, lead[mine])
+                    losses = self.objective.loss(raw, torch.from_numpy(y[mine]).to(raw))
+                    total = losses @ torch.from_numpy(weight[mine]).to(raw)
+                    total.backward()
+                    total = total.detach()
+            if self.team.size > 1:
+                sum_over_team(member, total, np.bincount(owners[rows]).argmax(), self.team)
+            return float(total)
+
+        owners = self.team.owners(len(y))
+        lessons = list(split_by_learner(learner))
+        try:
+            # No learner steps until every gradient is known to be sound.
+            for index, rows in lessons:
+                backward(index, rows)
+                if not self.members[index].gradient_is_finite():
+                    raise self.diverged(index, batch.rounds[rows[0]], "gradient")
+            for index, rows in lessons:
+                self.members[index].step(partial(backward, index, rows))
+        finally:
+            for index, _ in lessons:
+                self.members[index].clear_gradients()
+
+    def _look_for_sigmoid(self, batch: Batch) -> None:
+        self._looked_for_sigmoid = True
+        member = self.members[0]
+        with torch.enable_grad(), private_rng(0, device=member.coefficients.device):
+            output = member.evaluate(take_rows(batch.x, np.arange(1)), 1)
+        if ends_in_sigmoid(output):
+            warnings.warn(SIGMOID_WARNING, stacklevel=1)
+
+    # The fast path shares memory with the learners. Whatever replaces their tensors drops it,
+    # and the next call builds it again.
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        self._stacked = None
+        return super()._apply(fn, recurse)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self._stacked = None
+        super()._load_from_state_dict(*args, **kwargs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_stacked": None}

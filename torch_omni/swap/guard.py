@@ -1,0 +1,55 @@
+"""Push back on any group whose calibration error has outgrown chance."""
+
+import numpy as np
+
+from torch_omni.oracles.objectives import Objective
+from torch_omni.protocol.statistics import Statistics
+
+_BANDS = 16
+_TOLERATED_SIGMAS = 2.0
+_VARIANCE_PRIOR = 5.0
+_MOST_NUDGES = 6.0
+
+
+class GroupGuard(Statistics):
+    """Keeps each group's residual by band of levels, and leans against the large ones.
+
+    A copy sees only its own level, so it cannot notice a small bias that runs across many
+    levels. Where a group's residual over some range of bands exceeds two σ, the guard shifts
+    the guide, for that group and those bands, in proportion to the excess.
+    """
+
+    def __init__(self, groups: int, grid: np.ndarray, objective: Objective) -> None:
+        super().__init__()
+        self.objective = objective
+        self._grid = grid
+        bands = min(_BANDS, len(grid))
+        self._band = np.arange(len(grid)) * bands // len(grid)
+        self.residuals = np.zeros((bands, groups))
+        self.variances = np.zeros(groups)
+        self.pressure = np.zeros((bands, groups))
+
+    def shifts(self, members: np.ndarray) -> np.ndarray:
+        """Map memberships (batch, groups) to raw shifts (batch, bands)."""
+        total = members @ self.pressure.T
+        return self.objective.nudge * np.minimum(np.maximum(total, -_MOST_NUDGES), _MOST_NUDGES)
+
+    def band(self, level: np.ndarray) -> np.ndarray:
+        return self._band[level]
+
+    def update(
+        self, members: np.ndarray, level: np.ndarray, y: np.ndarray, weight: np.ndarray
+    ) -> None:
+        played = self._grid[level]
+        by_band = np.zeros((len(self.residuals), len(y)))
+        by_band[self._band[level], np.arange(len(y))] = weight * self.objective.residual(played, y)
+        self.residuals += by_band @ members
+        self.variances += (weight**2 * self.objective.variance(played)) @ members
+        sigmas = self.residuals / np.sqrt(self.variances + _VARIANCE_PRIOR)
+        # The largest sum over a range that holds band b joins the best start at or before b
+        # to the best end at or after it. The second sign gives the most negative sum.
+        signed = np.stack([sigmas, -sigmas], axis=1)
+        through = signed.cumsum(0)
+        worst = np.maximum.accumulate(through[::-1])[::-1] - np.minimum.accumulate(through - signed)
+        excess = np.maximum(worst - _TOLERATED_SIGMAS, 0)
+        self.pressure = excess[:, 0] - excess[:, 1]

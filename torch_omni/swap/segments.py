@@ -1,0 +1,52 @@
+"""Matrix products in which each row uses its own learner's weights."""
+
+from functools import cached_property
+
+import numpy as np
+
+
+class Segments:
+    """Rows sorted by learner, so that each learner's rows are one slice.
+
+    Attributes:
+        order: The permutation that sorts the rows. All methods take and return sorted rows.
+        learner: The learner of each sorted row.
+    """
+
+    def __init__(self, learner: np.ndarray, used: list[int] | None = None) -> None:
+        """`used` lists learners in order, and may name some that have no row here."""
+        self.order = learner.argsort(kind="stable")
+        self.learner = learner[self.order]
+        self._used = sorted(set(self.learner.tolist())) if used is None else used
+        stops = self.learner.searchsorted(self._used, "right").tolist()
+        self._slices = [slice(start, stop) for start, stop in zip([0, *stops], stops, strict=False)]
+
+    @cached_property
+    def _membership(self) -> np.ndarray:
+        return np.array(self._used)[:, None] == self.learner
+
+    def multiply(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Map (rows, in) to (rows, out) with `weights` (learners, out, in)."""
+        if len(self._used) == 1:
+            return rows @ weights[self._used[0]].T
+        if weights.shape[1] == 1:
+            return np.vecdot(rows, weights[self.learner, 0])[:, None]
+        if weights.shape[2] == 1:
+            return rows * weights[self.learner, :, 0]
+        result = np.empty((len(rows), weights.shape[1]), rows.dtype)
+        for index, part in zip(self._used, self._slices, strict=True):
+            np.dot(rows[part], weights[index].T, out=result[part])
+        return result
+
+    def totals(self, rows: np.ndarray) -> np.ndarray:
+        """Sum (rows, k) by learner, to (used, k)."""
+        return rows.sum(0, keepdims=True) if len(self._used) == 1 else self._membership @ rows
+
+    def outer_products(self, left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+        """Write each learner's sum of left ⊗ right, flattened, into its row of `out`."""
+        if left.shape[1] == 1 and len(self._used) > 1:
+            out[...] = (self._membership * left[:, 0]) @ right
+            return
+        shape = (left.shape[1], right.shape[1])
+        for row, part in zip(out, self._slices, strict=True):
+            np.dot(left[part].T, right[part], out=row.reshape(shape))

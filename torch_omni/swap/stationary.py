@@ -1,0 +1,49 @@
+"""Choose a copy as Algorithm 1 of the paper does.
+
+Each copy's output is rounded to the nearest level and mixed with the uniform distribution. That
+gives a Markov chain on the levels, and the copy is drawn from its stationary distribution.
+"""
+
+import numpy as np
+
+from torch_omni.protocol.draws import sample, uniforms
+
+_MATRIX_ENTRIES = 2**22
+
+
+def nearest_level(grid: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    return ((grid[:-1] + grid[1:]) / 2).searchsorted(outputs)
+
+
+def stationary_distribution(targets: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+    """Solve a = Σ_i a[i]·q_i, where q_i = (1 − mixing)·[target i] + mixing·uniform.
+
+    The chain is nearly deterministic, so iteration would stall; a float64 solve does not.
+
+    Args:
+        targets: (batch, levels) each copy's rounded output.
+        mixing: (batch,) the chance of a uniform draw.
+    """
+    size, levels = targets.shape
+    step = max(1, _MATRIX_ENTRIES // levels**2)
+    states = np.arange(levels)
+    solved = np.empty((size, levels))
+    for start in range(0, size, step):
+        part = slice(start, start + step)
+        count = len(targets[part])
+        system = np.zeros((count, levels, levels))
+        system[np.arange(count)[:, None], targets[part], states] = mixing[part, None] - 1
+        system[:, states, states] += 1
+        solved[part] = np.linalg.solve(system, np.ones((count, levels, 1)))[..., 0]
+    return solved / solved.sum(1, keepdims=True)
+
+
+def draw_copy_then_level(
+    distribution: np.ndarray, targets: np.ndarray, mixing: np.ndarray, seed: int, rounds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw the copy i from `distribution`, then the level j from q_i. Both are (batch,)."""
+    size, levels = targets.shape
+    copy = sample(distribution, uniforms(seed, rounds))
+    chosen = np.repeat(mixing[:, None] / levels, levels, axis=1)
+    chosen[np.arange(size), targets[np.arange(size), copy]] += 1 - mixing
+    return copy, sample(chosen, uniforms(seed, rounds, stream=1))

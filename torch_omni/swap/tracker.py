@@ -1,0 +1,64 @@
+"""Follow drift faster than the guide's optimiser does."""
+
+import numpy as np
+
+from torch_omni.oracles.objectives import Objective
+from torch_omni.protocol.statistics import Statistics
+
+_HALF_LIVES = np.array([32.0, 256.0, 2048.0])  # In rows.
+_GAIN_PRIOR = 100.0  # Curvature that holds the gains at zero until there is evidence.
+_GAIN_MEMORY = 32_000  # In rows.
+_VARIANCE_PRIOR = 2.0
+_LONGEST_STEP = 0.25
+
+
+class DriftTracker(Statistics):
+    """Shifts the guide by each group's recent residuals, as far as that has proved useful.
+
+    For each half-life a row gets two signals: everyone's recent residual in σ, and the sum over
+    its groups of how theirs differs from everyone's. An online Newton step learns the gain of
+    each signal. On independent rows the signals are noise, and the gains stay near zero.
+    """
+
+    def __init__(self, groups: int, objective: Objective) -> None:
+        """`groups` counts everyone, who come first."""
+        super().__init__()
+        self.objective = objective
+        count = 2 * len(_HALF_LIVES)
+        self.residuals = np.zeros((groups, len(_HALF_LIVES)))
+        self.variances = np.zeros((groups, len(_HALF_LIVES)))
+        self.gains = np.zeros(count)
+        self.curvature = np.zeros((count, count))
+        self._prior = _GAIN_PRIOR * np.eye(count)
+
+    def signals(self, members: np.ndarray) -> np.ndarray:
+        """Map memberships (batch, groups) to (batch, signals)."""
+        spread = np.sqrt(self.variances + _VARIANCE_PRIOR)
+        common = self.residuals[0] / np.maximum(self.variances[0], 1e-9)
+        own = (self.residuals - self.variances * common) / spread
+        signals = np.empty((len(members), 2, len(_HALF_LIVES)))
+        signals[:, 0] = self.residuals[0] / spread[0]
+        signals[:, 1] = members @ own / np.sqrt(members.sum(1, keepdims=True))
+        return signals.reshape(len(members), -1)
+
+    def update(
+        self,
+        members: np.ndarray,
+        signals: np.ndarray,
+        raw: np.ndarray,
+        y: np.ndarray,
+        weight: np.ndarray,
+    ) -> None:
+        """Learn from rows whose shifted raw output was `raw`."""
+        output = self.objective.output(raw)
+        residual = weight * self.objective.residual(output, y)
+        self.curvature *= 0.5 ** (len(y) / _GAIN_MEMORY)
+        self.curvature += (signals.T * (weight * self.objective.response(output))) @ signals
+        step = np.linalg.solve(self.curvature + self._prior, residual @ signals)
+        # Saturated outputs have a residual but no curvature, which would send Newton far off.
+        self.gains += step / max(1.0, np.abs(step).max() / _LONGEST_STEP)
+        decay = 0.5 ** (len(y) / _HALF_LIVES)
+        self.residuals *= decay
+        self.residuals += (residual @ members)[:, None]
+        self.variances *= decay
+        self.variances += ((weight**2 * self.objective.variance(output)) @ members)[:, None]

@@ -1,0 +1,82 @@
+"""Checks on what a metric is given. They all run before any state changes."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_omni.decisions import Loss, LossLike, as_loss
+from torch_omni.errors import InputError
+
+
+def checked(name: str, values: Tensor, *shape: int | None, finite: bool = True) -> Tensor:
+    """`values` as detached float64, if it has exactly `shape`, where None is any length."""
+    if not isinstance(values, Tensor):
+        raise InputError(f"{name} must be a tensor, not {type(values).__name__}.")
+    if values.ndim != len(shape) or any(
+        wanted not in (None, size) for wanted, size in zip(shape, values.shape, strict=True)
+    ):
+        wanted = str(shape).replace("None", "rows")
+        raise InputError(f"{name} must have shape {wanted}, not {tuple(values.shape)}.")
+    if finite and values.is_floating_point() and not values.isfinite().all():
+        raise InputError(f"{name} contains NaN or infinity.")
+    return values.detach().double()
+
+
+def probabilities(name: str, values: Tensor, *shape: int | None) -> Tensor:
+    """Like `checked`, for values in [0, 1]."""
+    values = checked(name, values, *shape)
+    if ((values < 0) | (values > 1)).any():
+        raise InputError(f"{name} must lie in [0, 1].")
+    return values
+
+
+def memberships(name: str, values: Tensor, *shape: int | None) -> Tensor:
+    """Like `checked`, for booleans or zeros and ones."""
+    values = checked(name, values, *shape)
+    if ((values != 0) & (values != 1)).any():
+        raise InputError(f"{name} must hold only booleans, or zeros and ones.")
+    return values
+
+
+def weights(weight: Tensor | None, like: Tensor) -> Tensor:
+    """(rows,) non-negative weights, all 1 by default."""
+    if weight is None:
+        return like.new_ones(len(like), dtype=torch.float64)
+    weight = checked("weight", weight, len(like))
+    if (weight < 0).any():
+        raise InputError("weight must not be negative.")
+    return weight
+
+
+def forecast_rows(
+    forecast: Tensor, label: Tensor, weight: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Forecasts, labels and weights, each (rows,) float64."""
+    forecast = probabilities("forecast", forecast, None)
+    return forecast, probabilities("label", label, len(forecast)), weights(weight, forecast)
+
+
+def count(name: str, value: int, least: int = 1) -> int:
+    """A constructor's size argument."""
+    if not isinstance(value, int) or value < least:
+        raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    return value
+
+
+def target_coverage(coverage: float) -> float:
+    """A constructor's target quantile."""
+    if not 0 < coverage < 1:
+        raise InputError(f"coverage must lie strictly between 0 and 1, not {coverage}.")
+    return coverage
+
+
+def named_losses(losses: Sequence[LossLike]) -> list[Loss]:
+    """Losses whose names can serve as keys."""
+    if isinstance(losses, str) or callable(losses) or not losses:
+        raise InputError('losses must be a non-empty list, such as ["squared", "cost:1:5"].')
+    resolved = [as_loss(loss) for loss in losses]
+    names = [loss.name for loss in resolved]
+    if len(set(names)) < len(names):
+        raise InputError(f"Each loss needs a name of its own; got {', '.join(names)}.")
+    return resolved

@@ -22,7 +22,7 @@ def unify_spellings(text: pa.Array, is_decimal: IsDecimal) -> pa.Array:
     words = encoded.dictionary
     if not matches(words, _WORTH_A_LOOK).any():
         return text
-    words = pc.utf8_normalize(words, "NFC")
+    words = pc.replace_substring(pc.utf8_normalize(words, "NFC"), "\u00a0", " ")
     words = pc.if_else(pa.array(matches(words, "^(?i:true|false)$")), pc.utf8_lower(words), words)
     numeric = pa.array(matches(words, _NUMBER) & ~matches(words, _SETTLED))
     written = words.filter(numeric)

@@ -15,6 +15,7 @@ from torch_omni.streams.tables.formats import Chunk, UnreadableError, open_sourc
 from torch_omni.streams.tables.limits import MAX_CELL_BYTES, PREVIEW_ROWS
 from torch_omni.streams.tables.names import find_name, quote
 from torch_omni.streams.tables.numbers import looks_numeric
+from torch_omni.streams.tables.regroup import regroup
 from torch_omni.streams.tables.text import is_text, to_mask
 
 
@@ -108,7 +109,7 @@ class TableReader:
         parsers = self._parsers(columns)
         self._started = True
         labels = {column.name for column in columns if column.kind == "label"}
-        return _regroup(self._parse(parsers, labels, start), rows)
+        return regroup(self._parse(parsers, labels, start), rows, join_blocks)
 
     def close(self) -> None:
         """Releases the file. Standard input stays open."""
@@ -231,24 +232,3 @@ def _first_oversized_cell(chunk: Chunk) -> tuple[int, int] | None:
             if oversized.any():
                 found.append((int(oversized.argmax()), index))
     return min(found, default=None)
-
-
-def _regroup(pieces: Iterator[Block], rows: int) -> Iterator[Block]:
-    held: list[Block] = []
-    room, failure = rows, None
-    try:
-        for piece in pieces:
-            taken = 0
-            while taken < piece.size:
-                held.append(piece.slice(taken, taken + room))
-                taken += held[-1].size
-                room -= held[-1].size
-                if not room:
-                    yield join_blocks(held)
-                    held, room = [], rows
-    except InputError as error:
-        failure = error
-    if held:
-        yield join_blocks(held)
-    if failure:
-        raise failure

@@ -37,7 +37,8 @@ def read_lines(stream: ByteStream, encoding: str | None, notes: list[str]) -> It
         rest += text[end:]
         if binary:
             raise UnreadableError(
-                "it holds binary data. Tables can be CSV, TSV, JSON Lines, Parquet or xlsx."
+                "it holds a NUL byte, so it is damaged or not text. "
+                "Tables can be CSV, TSV, JSON Lines, Parquet or xlsx."
             )
         if len(rest) > MAX_LINE_CHARACTERS:
             raise UnreadableError(_TOO_LONG)
@@ -99,7 +100,9 @@ def _guess_encoding(line: bytes, notes: list[str]) -> str:
         line.decode("utf-8")
     except UnicodeDecodeError:
         # Western languages scatter accents among plain letters. Other scripts come in runs.
-        if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d\0]", line):
+        western = not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d\0]", line)
+        # A line with both good UTF-8 letters and bad bytes is damaged, not in a code page.
+        if western and not re.search(rb"[\xc2-\xc5][\x80-\xbf]", line):
             notes.append(
                 "The table is not UTF-8, so it is read as Windows-1252. "
                 "If its accents look wrong, pass --table.encoding."

@@ -1,0 +1,17 @@
+"""Streams of labelled images, with optional drift, that replay identically from any row."""
+
+from torch_omni.streams.images.formats import is_image_source
+from torch_omni.streams.images.layout import ImageLayout
+from torch_omni.streams.images.opening import open_images, open_unlabelled
+from torch_omni.streams.images.pixels import MAX_PIXELS
+from torch_omni.streams.images.source import ImageBlock, ImageSource
+
+__all__ = [
+    "MAX_PIXELS",
+    "ImageBlock",
+    "ImageLayout",
+    "ImageSource",
+    "is_image_source",
+    "open_images",
+    "open_unlabelled",
+]

@@ -6,7 +6,7 @@ from torch_omni.oracles.objectives import Objective
 from torch_omni.protocol.statistics import Statistics
 
 _BANDS = 16
-_TOLERATED_SIGMAS = 2.0
+_TOLERATED_SIGMAS = 2.25
 _VARIANCE_PRIOR = 5.0
 _MOST_NUDGES = 6.0
 
@@ -15,7 +15,7 @@ class GroupGuard(Statistics):
     """Keeps each group's residual by band of levels, and leans against the large ones.
 
     A copy sees only its own level, so it cannot notice a small bias that runs across many
-    levels. Where a group's residual over some range of bands exceeds two σ, the guard shifts
+    levels. Where a group's residual over some range of bands is beyond chance, the guard shifts
     the guide, for that group and those bands, in proportion to the excess.
     """
 

@@ -5,7 +5,7 @@ import numpy as np
 from torch_omni.oracles.objectives import Objective
 from torch_omni.protocol.statistics import Statistics
 
-_HALF_LIVES = np.array([32.0, 256.0, 2048.0])  # In rows.
+_HALF_LIVES = np.array([16.0, 64.0, 256.0, 2048.0])  # In rows.
 _GAIN_PRIOR = 100.0  # Curvature that holds the gains at zero until there is evidence.
 _GAIN_MEMORY = 32_000  # In rows.
 _VARIANCE_PRIOR = 2.0

@@ -1,0 +1,164 @@
+"""The online encoder."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from torch import nn
+
+from torch_omni.streams.encoding.calendar import PARTS, calendar_parts, show_time
+from torch_omni.streams.encoding.numbers import NumberEncoder
+from torch_omni.streams.encoding.plan import EncodingPlan
+from torch_omni.streams.encoding.ranges import FEWEST_ROWS, RangeGroups
+from torch_omni.streams.encoding.slots import Coded, Slots
+from torch_omni.streams.tables import Block
+
+_REFRESH_ROWS = 256
+_SPARE_CATEGORIES = 48
+
+
+@dataclass
+class Encoded:
+    """`features` (rows, width) float32, and two boolean matrices of memberships.
+
+    `groups` goes to the forecaster. `audited` is what the metrics report, with everyone first.
+    Each audited group is a sum of `groups` columns, so the oracle can express it.
+    """
+
+    features: np.ndarray
+    groups: np.ndarray
+    audited: np.ndarray
+
+
+class TableEncoder(nn.Module):
+    """A row's encoding depends on that row and earlier ones, however rows are cut into blocks."""
+
+    def __init__(self, plan: EncodingPlan) -> None:
+        super().__init__()
+        self.plan = plan
+        self.rows = 0
+        self._numeric = [column.name for column in plan.columns if column.kind != "category"]
+        self._dates = [column.name for column in plan.columns if column.kind == "date"]
+        self._categorical = [column.name for column in plan.columns if column.kind == "category"]
+        room = [plan.room[name] for name in self._categorical]
+        room += [len(values) for _ in self._dates for values in PARTS.values()]
+        self.numbers = NumberEncoder(len(self._numeric))
+        self.ranges = RangeGroups(len(self._numeric))
+        self.categories = Slots(room, _SPARE_CATEGORIES)
+        self.cells = Slots(plan.crossing_room, max(32, sum(plan.crossing_room) // 4))
+        # A table with no features still needs one input, which stays zero.
+        self.width = max(1, self.numbers.width + self.categories.width)
+        self.group_count = self.categories.width + self.ranges.width + self.cells.width
+        self.audit_count = 1 + self.group_count
+
+    def encode(self, block: Block, learn: bool = True) -> Encoded:
+        """Encode the next rows. Without `learn`, the encoder stays as it is."""
+        values = np.empty((block.size, len(self._numeric)))
+        for column, name in enumerate(self._numeric):
+            values[:, column] = block.values[name]
+        features = np.zeros((block.size, self.width), np.float32)
+        audited = np.zeros((block.size, self.audit_count), bool)
+        audited[:, 0] = True
+        in_category, in_range, in_cell = self._sections(audited)
+
+        coded = [_coded(block.values[name]) for name in self._categorical]
+        coded += [part for name in self._dates for part in calendar_parts(block.values[name])]
+        slots = self.categories.assign(coded, learn)
+        every_row = np.arange(block.size)
+        for slot in slots:
+            in_category[every_row, slot] = True
+            features[every_row, self.numbers.width + slot] = 1
+
+        codes = dict(zip(self._categorical, slots, strict=False))
+        crossed = [name for name in self._numeric if name in self.plan.audited]
+        codes |= {name: np.empty(block.size, np.int64) for name in crossed}
+        in_leaf = np.empty_like(in_range)
+        for part in self._steady_parts(values, learn):
+            self.numbers.encode(values[part], features[part])
+            members = self.ranges.members(values[part])
+            in_range[part] = members.reshape(len(members), -1)
+            in_leaf[part] = in_range[part] & self.ranges.leaf.ravel()
+            for name in crossed:
+                codes[name][part] = self.ranges.quarters(members, self._numeric.index(name))
+
+        cells = [_crossed([codes[name] for name in names]) for names in self.plan.crossings]
+        for slot in self.cells.assign(cells, learn):
+            in_cell[every_row, slot] = True
+        groups = np.concatenate([in_category, in_leaf, in_cell], axis=1)
+        if self.plan.audited:
+            audited &= np.array([bool(name) for name in self.group_names()])
+        return Encoded(features, groups, audited)
+
+    def _sections(self, audited: np.ndarray) -> list[np.ndarray]:
+        """Views of the categories, ranges and intersections along the last axis."""
+        first, second = self.categories.width, self.ranges.width
+        return np.split(audited[..., 1:], [first, first + second], axis=-1)
+
+    def _steady_parts(self, values: np.ndarray, learn: bool) -> Iterator[slice]:
+        """Cut a block where statistics are refreshed: after 1, 2, 4, ... rows, then every 256."""
+        if not learn:
+            yield slice(None)
+            return
+        start = 0
+        while start < len(values):
+            due = min(1 << self.rows.bit_length(), (self.rows // _REFRESH_ROWS + 1) * _REFRESH_ROWS)
+            part = slice(start, min(len(values), start + due - self.rows))
+            yield part
+            self.numbers.observe(values[part], self.rows)
+            self.rows += part.stop - start
+            start = part.stop
+            if self.rows == due:
+                samples = self.numbers.refresh()
+                if due >= FEWEST_ROWS:
+                    self.ranges.grow(samples, due)
+
+    def group_names(self) -> list[str]:
+        """A name for each column of `audited`, or "" if it is unused."""
+        names = np.full(self.audit_count, "", object)
+        names[0] = "everyone"
+        categories, ranges, cells = self._sections(names)
+        labels = [(name, name) for name in self._categorical]
+        labels += [(name, f"{part} of {name}") for name in self._dates for part in PARTS]
+        for column, (name, label) in enumerate(labels):
+            if self._is_audited(name):
+                categories[column] = f"{label} = (any other)"
+                for value, slot in self.categories.tables[column].items():
+                    categories[slot] = (
+                        f"{label} is missing" if value is None else f"{label} = {value}"
+                    )
+        by_column = ranges.reshape(len(self._numeric), self.ranges.per_column)
+        for column, name in enumerate(self._numeric):
+            show = show_time if name in self._dates else "{:.15g}".format
+            for slot in range(self.ranges.per_column if self._is_audited(name) else 0):
+                by_column[column, slot] = self.ranges.describe(column, slot, name, show)
+        parts = dict(zip(self._numeric, by_column, strict=True))
+        for crossing, table in zip(self.plan.crossings, self.cells.tables, strict=True):
+            for key, slot in table.items():
+                if min(key) >= 0:
+                    pairs = zip(crossing, key, strict=True)
+                    cells[slot] = " and ".join(parts.get(n, categories)[code] for n, code in pairs)
+        return names.tolist()
+
+    def _is_audited(self, name: str) -> bool:
+        return not self.plan.audited or name in self.plan.audited
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"rows": self.rows}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.rows = state["rows"]
+
+
+def _coded(cells: pa.Array) -> Coded:
+    encoded = cells.dictionary_encode(null_encoding="encode")
+    return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+
+
+def _crossed(codes: list[np.ndarray]) -> Coded:
+    key = np.zeros(len(codes[0]), np.int64)
+    for code in codes:
+        key = key * (code.max() + 2) + code + 1
+    _, first, positions = np.unique(key, return_index=True, return_inverse=True)
+    return list(zip(*(code[first].tolist() for code in codes), strict=True)), positions

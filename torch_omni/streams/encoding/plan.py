@@ -1,0 +1,84 @@
+"""Decide each column's type and room from the first rows. Nothing else looks ahead."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+from math import prod
+
+import numpy as np
+import pyarrow.compute as pc
+
+from torch_omni.errors import InputError
+from torch_omni.streams.tables import Column, TableReader
+
+_FEW_VALUES = 32  # A numeric group column with no more than this is a category.
+_IDENTIFIER_VALUES = 100
+_MOST_RESERVED = 256
+_MOST_GROUP_COLUMNS = 8
+_MOST_CELLS = 2048
+
+
+@dataclass
+class EncodingPlan:
+    """Plain values that fix the encoder's shape for a whole run.
+
+    Attributes:
+        columns: The feature columns.
+        room: The slots reserved for each category column.
+        audited: The columns named as groups. Empty means all, without intersections.
+        crossings: The intersections, as lists of audited columns.
+        crossing_room: The slots reserved for each.
+        notes: What the user should hear of.
+    """
+
+    columns: list[Column]
+    room: dict[str, int]
+    audited: list[str] = field(default_factory=list)
+    crossings: list[list[str]] = field(default_factory=list)
+    crossing_room: list[int] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def plan_encoding(
+    table: TableReader, features: Sequence[str], groups: Sequence[str], numeric: Sequence[str] = ()
+) -> EncodingPlan:
+    """Plan for the `features`, which include the `groups` and those known to be `numeric`."""
+    if len(groups) > _MOST_GROUP_COLUMNS:
+        raise InputError(
+            f"--groups takes at most {_MOST_GROUP_COLUMNS} columns, since it audits their "
+            "intersections. Leave it out to audit every column on its own."
+        )
+    columns = [
+        Column(name, "number") if name in numeric else table.infer(name) for name in features
+    ]
+    values = table.preview(columns).values if columns else {}
+    plan = EncodingPlan([], {}, list(groups))
+    for column in columns:
+        cells, name = values[column.name], column.name
+        if column.kind == "category":
+            distinct = pc.count_distinct(cells, mode="all").as_py()
+            filled = len(cells) - cells.null_count
+            if distinct > max(_IDENTIFIER_VALUES, filled / 2) and name not in groups:
+                plan.notes.append(f"Column {name!r} looks like an identifier and is not used.")
+                continue
+            # A column with many values early will bring many more.
+            plan.room[name] = min(_MOST_RESERVED, distinct * (1 if distinct <= _FEW_VALUES else 2))
+        elif column.kind == "number" and name in groups and name not in numeric:
+            if (distinct := len(np.unique(cells))) <= _FEW_VALUES:
+                column, plan.room[name] = replace(column, kind="category"), distinct
+        plan.columns.append(column)
+    _plan_crossings(plan)
+    return plan
+
+
+def _plan_crossings(plan: EncodingPlan) -> None:
+    """Every pair, then every triple and so on, as long as their cells fit."""
+    for order in range(2, len(plan.audited) + 1):
+        crossings = [list(names) for names in combinations(plan.audited, order)]
+        # A range has four quarters, and a category may yet bring values.
+        room = [prod(max(plan.room.get(name, 4), 4) for name in names) for names in crossings]
+        if order > 2 and sum(plan.crossing_room) + sum(room) > _MOST_CELLS // 2:
+            plan.notes.append(f"Intersections of more than {order - 1} columns are not audited.")
+            return
+        plan.crossings += crossings
+        plan.crossing_room += [min(cells, _MOST_CELLS // len(crossings)) for cells in room]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import cache, partial
 
+import numpy as np
 import pyarrow as pa
 
 from torch_omni.errors import InputError
@@ -55,9 +56,7 @@ class Conventions:
         """A function that parses the column's successive chunks."""
         match column.kind:
             case "number":
-                return lambda cells: numbers.parse_numbers(
-                    cells, self._markers, partial(self._is_decimal, index, cells)
-                )
+                return partial(self._numbers, index)
             case "date":
                 day_first = partial(self._day_first, index, column.day_first)
                 return lambda cells: dates.parse_dates(cells, self._markers, day_first)
@@ -72,6 +71,16 @@ class Conventions:
             f"Column {column.name!r} has the unknown kind {column.kind!r}. "
             "Use number, category, date, label or text."
         )
+
+    def _numbers(self, index: int, cells: pa.Array) -> Parsed:
+        parsed = numbers.parse_numbers(
+            cells, self._markers, partial(self._is_decimal, index, cells)
+        )
+        if self._format.missing:
+            # A marker such as -999 must also match -999.0, and a number that was never text.
+            markers, _ = numbers.read_numbers(self._markers, lambda mark: True)
+            parsed.values[np.isin(parsed.values, markers)] = np.nan
+        return parsed
 
     def _categories(self, index: int, cells: pa.Array) -> pa.Array:
         text = as_text(cells, self._markers)

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from torch_omni.streams.tables.columns import Parsed
 from torch_omni.streams.tables.names import quote
+from torch_omni.streams.tables.numbers import is_placeholder
 from torch_omni.streams.tables.text import as_text, matches, to_floats, to_mask
 
 _EPOCH = date(1970, 1, 1)
@@ -38,7 +39,7 @@ def parse_dates(cells: pa.Array, markers: pa.Array, day_first: Callable[[], bool
     text = as_text(cells, markers)
     order = day_first() if matches(text, _EITHER_ORDER).any() else None
     values = _read_dates(text, order)
-    bad = np.isnan(values) & to_mask(text.is_valid())
+    bad = np.isnan(values) & to_mask(text.is_valid()) & ~is_placeholder(text)
     if not bad.any():
         return Parsed(values)
     row = int(bad.argmax())

@@ -23,7 +23,7 @@ _GROUPED = r"[1-9]\d{0,2}"
 _POINT = rf"^[+-]?(\d*\.\d+{_EXPONENT}|{_GROUPED}((,\d\d)*,\d{{3}})+(\.\d*)?)$"
 _COMMA = rf"^[+-]?(\d*,\d+{_EXPONENT}|{_GROUPED}(\.\d{{3}})+(,\d*)?)$"
 _DOUBTFUL = {mark: rf"^[+-]?{_GROUPED}[{mark}]\d{{3}}$" for mark in ".,"}
-# In a column of words these may be real values, so they are missing only among numbers.
+# In a column of words these may be real values, so they are missing only among numbers and dates.
 _NO_NUMBER = r"^(?i:-+|–|—|\.|none|[+-]?nan)$"
 _DECORATIONS = (
     ("−", "-"),
@@ -84,7 +84,7 @@ def looks_numeric(text: pa.Array) -> np.ndarray:
 
 
 def is_placeholder(text: pa.Array) -> np.ndarray:
-    """Mask of shape (n,): the dashes and the like that stand in for a number."""
+    """Mask of shape (n,): the dashes and the like that stand in for a number or a date."""
     return matches(text, _NO_NUMBER)
 
 

@@ -14,7 +14,7 @@ NO_TEXT = pa.scalar(None, pa.string())
 def missing_markers(words: Sequence[str] | None) -> pa.Array:
     """The spellings of a missing value. Listing each case is cheaper than folding every cell."""
     spellings = {""}
-    for word in _MISSING if words is None else words:
+    for word in _MISSING if words is None else map(str, words):
         spellings |= {word, word.lower(), word.upper(), word.title()}
     return pa.array(sorted(spellings), pa.string())
 

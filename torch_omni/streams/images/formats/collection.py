@@ -1,5 +1,6 @@
 """What every kind of image source provides."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -74,10 +75,6 @@ class Collection(ABC):
     def items(self, order: np.ndarray | None, start: int, stop: int | None) -> Iterator[Item]:
         """Rows `start` to `stop` of the stream that takes the pictures in the given order."""
 
-    def describe(self, position: int) -> str:
-        """How a message names a picture."""
-        return f"the image at index {position}"
-
     def positions(self, order: np.ndarray | None, start: int, stop: int | None) -> np.ndarray:
         """Where rows `start` to `stop` are in a source of known length."""
         return (np.arange(self.count or 0) if order is None else order)[start:stop]
@@ -104,7 +101,7 @@ class Collection(ABC):
                     array = _to_array(item, shape[1:])
                     images.append(pixels.to_tensor(array[None], shape, value_range))
                 except BrokenImageError as error:
-                    failure = self._name_broken(item.position, error)
+                    failure = self._name_broken(item.position, error, item.picture)
                     break
                 numbers.append((item.class_number, item.position))
             if images:
@@ -123,7 +120,7 @@ class Collection(ABC):
                 array = _to_array(item, size)
             except BrokenImageError as error:
                 if size is None:
-                    raise self._name_broken(item.position, error) from None
+                    raise self._name_broken(item.position, error, item.picture) from None
                 break  # The stream reports it, after the good images before it.
             if size is None:
                 size = array.shape[1:]
@@ -137,8 +134,12 @@ class Collection(ABC):
             raise InputError("The source holds no images.")
         return (3 if colour else 1, size[0], size[1]), pixels.find_range(extremes)
 
-    def _name_broken(self, position: int, error: BrokenImageError) -> InputError:
-        return InputError(f"Cannot read {self.describe(position)}: {error}.")
+    def _name_broken(
+        self, position: int, error: BrokenImageError, picture: Any = None
+    ) -> InputError:
+        is_file = isinstance(picture, str | os.PathLike)
+        name = picture if is_file else f"at index {position}"
+        return InputError(f"Cannot read the image {name}: {error}.")
 
 
 def _to_array(item: Item, size: Any) -> np.ndarray:

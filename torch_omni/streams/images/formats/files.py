@@ -43,9 +43,6 @@ class FileCollection(Collection):
         for position in self.positions(order, start, stop):
             yield Item(self.paths[position], self._classes[position], position)
 
-    def describe(self, position: int) -> str:
-        return f"the image {self.paths[position]}"
-
 
 def open_folder(folder: Path, *, labelled: bool) -> Collection:
     """Every image below a folder, sorted by path. Its class is the subfolder that it is in."""

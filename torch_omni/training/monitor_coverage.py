@@ -14,7 +14,7 @@ from torch_omni.metrics.functional.levels import level_sums, ratio
 from torch_omni.training.monitor_base import Monitor, Sums, Totals, listed_groups, records
 
 _MIN_GAP_ROWS = 300
-_HEAT_MAP_GROUPS = 14
+_HEAT_MAP_GROUPS = 12
 
 
 class CoverageMonitor(Monitor):

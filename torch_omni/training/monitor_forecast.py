@@ -12,7 +12,7 @@ from torch_omni.metrics.functional.regret import loss_table
 from torch_omni.training.monitor_base import Monitor, Sums, Totals, listed_groups
 from torch_omni.training.monitor_scorecard import COST_THRESHOLDS, NAMED_LOSSES, Scorecard
 
-_HEAT_MAP_GROUPS = 14
+_HEAT_MAP_GROUPS = 12
 
 
 class ForecastMonitor(Monitor):

@@ -8,8 +8,9 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 _VALIDATION_SHARE = 0.2
 _BATCH_ROWS = 256
-_PATIENCE = 3
-_MAX_STEPS = 600
+_MAX_VALIDATION_ROWS = 4096
+_STEPS_PER_CHECK = 10
+_MAX_CHECKS = 200
 _LEARNING_RATE = 0.01
 
 
@@ -29,6 +30,7 @@ def fit_logits(
     new_features: Tensor,
     *,
     hidden: int,
+    patience: int,
     generator: torch.Generator,
 ) -> Tensor:
     """Fit y ~ sigmoid(offset + f(x)) by log loss, and return f(new_features): (new rows,).
@@ -43,6 +45,7 @@ def fit_logits(
         offset: (rows,) float32 logits.
         new_features: (new rows, d).
         hidden: The width of the hidden layer.
+        patience: How many checks may pass without improvement.
         generator: The source of all randomness.
     """
     # Lightning runs its hooks under no_grad or inference mode, whose tensors autograd refuses.
@@ -59,19 +62,20 @@ def fit_logits(
             return binary_cross_entropy_with_logits(logits, label[chosen], weight[chosen])
 
         order = torch.randperm(rows, generator=generator)
-        validation, training = order.tensor_split([math.ceil(rows * _VALIDATION_SHARE)])
-        best_loss, best, stale, steps = math.inf, parameters, 0, 0
-        while stale < _PATIENCE and steps <= _MAX_STEPS:
+        held_out = min(math.ceil(rows * _VALIDATION_SHARE), _MAX_VALIDATION_ROWS)
+        validation, training = order[:held_out], order[held_out:]
+        best_loss, best, best_check = math.inf, parameters, 0
+        for check in range(_MAX_CHECKS):
             loss = loss_on(validation).item()
-            stale += 1
             if loss < best_loss:
-                best_loss, best, stale = loss, [p.detach().clone() for p in parameters], 0
-            for _ in range(10 if len(training) else 0):
+                best_loss, best, best_check = loss, [p.detach().clone() for p in parameters], check
+            if check - best_check >= patience:
+                break
+            for _ in range(_STEPS_PER_CHECK):
                 optimizer.zero_grad()
                 batch = torch.randint(len(training), (_BATCH_ROWS,), generator=generator)
                 loss_on(training[batch]).backward()
                 optimizer.step()
-                steps += 1
     return _forward(best, new_features).detach()
 
 
@@ -88,6 +92,7 @@ def cross_fit(
     *,
     hidden: int,
     seed: int,
+    patience: int = 4,
 ) -> Tensor:
     """Probabilities (rows,) from `fit_logits`, fitted on the even rows for the odd and vice versa.
 
@@ -107,6 +112,7 @@ def cross_fit(
             start[seen],
             features[unseen],
             hidden=hidden,
+            patience=patience,
             generator=generator,
         )
     return logits.double().sigmoid()

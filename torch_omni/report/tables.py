@@ -1,0 +1,153 @@
+"""The page's headline figures and tables, as text."""
+
+from dataclasses import dataclass
+
+from torch_omni.report.coverage_charts import ranked_groups
+from torch_omni.report.forecast_charts import shown_groups
+from torch_omni.report.text import MISSING, counted, percent, score, sigma, size
+from torch_omni.report.verdicts import Summary, median_size, models, unbounded_name
+
+_MAX_GROUP_ROWS = 500
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text whose first cell is a name."""
+
+    title: str
+    caption: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def headline(summary: Summary) -> list[tuple[str, str, list[str]]]:
+    """A few figures, each with its title and the lines below it."""
+    worst = summary["worst_group"]
+    chance = "within chance" if worst["explained_by_chance"] else "beyond chance"
+    if summary["kind"] == "conformal":
+        target = f"target {percent(summary['target_coverage'])}"
+        unbounded = f"{percent(summary['unbounded_share'])} {unbounded_name(summary)}"
+        return [
+            ("Coverage", percent(summary["coverage"]), [target]),
+            ("Worst group", percent(worst["coverage"]), [chance]),
+            (f"Median {summary['size_name']}", size(median_size(summary)), [unbounded]),
+            ("Pinball loss", score(summary["pinball_loss"]), []),
+        ]
+    others = list(models(summary).items())[1:]
+
+    def loss(title: str, key: str) -> tuple[str, str, list[str]]:
+        return title, score(summary[key]), [f"{score(m[key])} {name}" for name, m in others]
+
+    sigmas = [f"{sigma(model['worst_group']['sigma'])} {name}" for name, model in others]
+    return [
+        loss("Brier score", "brier"),
+        ("Worst group", sigma(worst["sigma"]), sigmas or [chance]),
+        loss("Log loss", "log_loss"),
+        (
+            "Observed rate",
+            percent(summary["observed"]),
+            [f"{percent(summary['mean_forecast'])} forecast"],
+        ),
+    ]
+
+
+def tables(summary: Summary) -> list[Table]:
+    """The tables in page order."""
+    if summary["kind"] == "conformal":
+        return [_coverage_groups(summary), _multivalidity(summary)]
+    found = [_forecast_groups(summary), _losses(summary), _multicalibration(summary)]
+    estimates = summary["hindsight_estimates"]
+    if estimates and estimates["linear"]["squared"]["regret"] is not None:
+        found.append(_hindsight(estimates))
+    return found
+
+
+def _marked(group: Summary) -> str:
+    return sigma(group["sigma"]) + ("" if group["explained_by_chance"] else " ●")
+
+
+def _groups_table(summary: Summary, header: list[str], rows: list[list[str]]) -> Table:
+    allowed = counted(summary["groups_tested"], "group")
+    caption = f"● marks an error beyond chance at the 5% level, allowing for {allowed}."
+    if len(rows) > _MAX_GROUP_ROWS:
+        caption += f" These are the worst {_MAX_GROUP_ROWS}; metrics.json has them all."
+    return Table("Groups", caption, ["group", "rows", *header], rows[:_MAX_GROUP_ROWS])
+
+
+def _forecast_groups(summary: Summary) -> Table:
+    rows = []
+    for index in shown_groups(summary):
+        group = summary["groups"][index]
+        rates = [percent(group["forecast"]), percent(group["observed"])]
+        errors = [_marked(model["groups"][index]) for model in models(summary).values()]
+        rows.append([group["name"], f"{group['rows']:,}", *rates, *errors])
+    titles = list(models(summary)) if summary["baselines"] else ["error"]
+    return _groups_table(summary, ["forecast", "observed", *titles], rows)
+
+
+def _coverage_groups(summary: Summary) -> Table:
+    rows = [
+        [
+            group["name"],
+            f"{group['rows']:,}",
+            percent(group["coverage"]),
+            _marked(group),
+            size(group["mean_finite_size"]),
+            percent(group["unbounded_share"]),
+        ]
+        for group in ranked_groups(summary)
+    ]
+    header = ["coverage", "error", f"mean {summary['size_name']}", unbounded_name(summary)]
+    return _groups_table(summary, header, rows)
+
+
+def _multivalidity(summary: Summary) -> Table:
+    errors = [score(summary["multivalidity_l2"]), score(summary["multivalidity_swap_l2"])]
+    caption = "The squared miss of the target at each threshold, for the worst group."
+    return Table("Multivalidity error", caption, ["class", "L2", "swap L2"], [["groups", *errors]])
+
+
+def _losses(summary: Summary) -> Table:
+    rows = [
+        [
+            f"{loss}, {title}" if summary["baselines"] else loss,
+            *(score(model["losses"][loss][key]) for key in ("loss", "regret", "swap_regret")),
+        ]
+        for loss in summary["losses"]
+        for title, model in models(summary).items()
+    ]
+    caption = "Per row, for someone who takes the best action for each forecast."
+    return Table("Losses", caption, ["loss", "mean", "regret", "swap regret"], rows)
+
+
+def _multicalibration(summary: Summary) -> Table:
+    rows = []
+    for family in summary["multicalibration"]:
+        for title, model in models(summary).items():
+            errors = {key: score(value) for key, value in model["multicalibration"][family].items()}
+            l1 = errors.get("l1") or f"{errors['l1_lower_bound']} to {errors['l1_upper_bound']}"
+            rest = (errors[key] for key in ("l2", "linf", "swap_l1", "swap_l2"))
+            rows.append([f"{family}, {title}" if summary["baselines"] else family, l1, *rest])
+    caption = "For the groups, and for linear functions of the features with weights of norm 1."
+    header = ["class", "L1", "L2", "L∞", "swap L1", "swap L2"]
+    return Table("Multicalibration error", caption, header, rows)
+
+
+def _hindsight(estimates: Summary) -> Table:
+    def cell(figures: Summary, key: str) -> str:
+        if figures[key] is None:
+            return MISSING
+        return f"{score(figures[key])} ± {score(figures[f'{key}_error'])}"
+
+    columns = [(model, key) for key in ("regret", "swap_regret") for model in estimates]
+    rows = [
+        [loss, *(cell(estimates[model][loss], key) for model, key in columns)]
+        for loss in estimates["linear"]
+    ]
+    return Table(
+        "Estimated regret to models fitted in hindsight",
+        "Cross-fitted on a sample of the rows, ± one standard error. A positive figure means the "
+        "fitted model did better.",
+        ["loss", *(f"{key.replace('_', ' ')}, {model}" for model, key in columns)],
+        rows,
+    )

@@ -1,0 +1,175 @@
+"""What a summary says, in a sentence or two and in a few lines for the terminal."""
+
+from typing import Any
+
+from torch_omni.report.text import counted, percent, printable, score, shorten, sigma, size
+
+Summary = dict[str, Any]
+_BASELINE_TITLES = {"score": "score before repair", "plain": "plain online network"}
+_NO_LABELS = "No row had a label, so nothing could be measured."
+_LISTED_FINDINGS = 5
+
+
+def models(summary: Summary) -> dict[str, Summary]:
+    """Each model's part of a forecast or audit summary by title, the main one first."""
+    own = "score" if summary["kind"] == "audit" else "forecaster"
+    others = summary.get("baselines", {})
+    return {own: summary} | {_BASELINE_TITLES.get(name, name): others[name] for name in others}
+
+
+def is_measured(summary: Summary) -> bool:
+    """Whether there was anything to measure."""
+    return summary["worst_group"] is not None
+
+
+def is_beyond_chance(summary: Summary) -> bool:
+    """Whether a group, or the neural auditor, shows more error than chance explains."""
+    neural = summary.get("neural_auditor")
+    return bool(summary["groups_beyond_chance"] or (neural and not neural["explained_by_chance"]))
+
+
+def describe(group: Summary) -> str:
+    """A group in plain words: its name, forecast, observed rate, rows and σ."""
+    return (
+        f"{shorten(group['name'], 160)}: forecast {percent(group['forecast'])}, observed "
+        f"{percent(group['observed'])}, {counted(group['rows'], 'row')}, {sigma(group['sigma'])}"
+    )
+
+
+def _chance(finding: Summary) -> str:
+    return "within chance" if finding["explained_by_chance"] else "more than chance explains"
+
+
+def verdict(summary: Summary) -> str:
+    """The result in a sentence or two."""
+    if not is_measured(summary):
+        return _NO_LABELS
+    write = {"forecast": _forecast_verdict, "conformal": _coverage_verdict, "audit": _audit_verdict}
+    return write[summary["kind"]](summary)
+
+
+def _forecast_verdict(summary: Summary) -> str:
+    others = list(models(summary).items())[1:]
+    worst = summary["worst_group"]
+
+    def against(values: list[str]) -> str:
+        pairs = zip(values, others, strict=True)
+        listing = " and ".join(f"{value} for the {title}" for value, (title, _) in pairs)
+        return f", against {listing}" if others else ""
+
+    briers = against([score(model["brier"]) for _, model in others])
+    sigmas = against([sigma(model["worst_group"]["sigma"]) for _, model in others])
+    return (
+        f"Over {counted(summary['labelled_rows'], 'row')} the Brier score is "
+        f"{score(summary['brier'])}{briers}. The worst group, {shorten(worst['name'], 120)}, is "
+        f"{sigma(worst['sigma'])} off ({_chance(worst)}){sigmas}."
+    )
+
+
+def _coverage_verdict(summary: Summary) -> str:
+    worst = summary["worst_group"]
+    return (
+        f"Coverage over {counted(summary['labelled_rows'], 'row')} is "
+        f"{percent(summary['coverage'])} for a target of {percent(summary['target_coverage'])}, "
+        f"and the median {summary['size_name']} is {size(median_size(summary))}. The group "
+        f"furthest from the target, {shorten(worst['name'], 120)}, has "
+        f"{percent(worst['coverage'])} ({_chance(worst)}); {_beyond_chance(summary)}."
+    )
+
+
+def _beyond_chance(summary: Summary) -> str:
+    count, tested = summary["groups_beyond_chance"], counted(summary["groups_tested"], "group")
+    if not count:
+        return "no group is beyond chance"
+    return f"{count} of {tested} {'is' if count == 1 else 'are'} beyond chance"
+
+
+def median_size(summary: Summary) -> float | None:
+    """A conformal summary's median width or set size."""
+    return summary[f"median_{summary['size_name'].replace(' ', '_')}"]
+
+
+def _audit_verdict(summary: Summary) -> str:
+    if summary["groups_beyond_chance"]:
+        return (
+            "The score is miscalibrated by more than chance explains. The clearest case is "
+            f"{describe(summary['worst_group'])}."
+        )
+    if is_beyond_chance(summary):
+        return (
+            "The score is miscalibrated, though no single group shows it. "
+            f"{neural_finding(summary['neural_auditor'])}"
+        )
+    return (
+        f"No miscalibration beyond chance was found in {counted(summary['labelled_rows'], 'row')}, "
+        f"allowing for {counted(summary['groups_tested'], 'possible group')}. The nearest was "
+        f"{describe(summary['worst_group'])}."
+    )
+
+
+def neural_finding(neural: Summary) -> str:
+    """The neural auditor's result in a sentence."""
+    if neural["explained_by_chance"]:
+        return "The neural auditor found nothing beyond chance."
+    return (
+        f"The neural auditor predicts the score's errors on held-out rows at "
+        f"{sigma(neural['sigma'])}, and changes its Brier score by {score(-neural['brier_gain'])}."
+    )
+
+
+def text_summary(summary: Summary) -> str:
+    """A few lines with which to end a command. An audit's end with the command that repairs."""
+    if not is_measured(summary):
+        return _NO_LABELS
+    write = {"forecast": _forecast_lines, "conformal": _coverage_lines, "audit": _audit_lines}
+    return "\n".join(write[summary["kind"]](summary))
+
+
+def _forecast_lines(summary: Summary) -> list[str]:
+    rows = counted(summary["labelled_rows"], "labelled row")
+    width = max(map(len, [rows, *models(summary)]))
+    lines = [f"{rows:<{width}}  Brier   worst of {counted(summary['groups_tested'], 'group')}"]
+    for title, model in models(summary).items():
+        worst = model["worst_group"]
+        lines.append(
+            f"{title:<{width}}  {score(model['brier'])}  {sigma(worst['sigma'])}, "
+            f"{_chance(worst)} ({shorten(worst['name'], 60)})"
+        )
+    return lines
+
+
+def unbounded_name(summary: Summary) -> str:
+    """What a conformal run's top threshold stands for."""
+    return "infinite intervals" if summary["size_name"] == "width" else "full sets"
+
+
+def _coverage_lines(summary: Summary) -> list[str]:
+    worst = summary["worst_group"]
+    rows = {
+        "coverage": f"{percent(summary['coverage'])} of {counted(summary['labelled_rows'], 'row')}"
+        f", for a target of {percent(summary['target_coverage'])}",
+        "worst group": f"{percent(worst['coverage'])}, {_chance(worst)} "
+        f"({shorten(worst['name'], 60)})",
+        "beyond chance": f"{summary['groups_beyond_chance']} of "
+        f"{counted(summary['groups_tested'], 'group')}",
+        f"median {summary['size_name']}": size(median_size(summary)),
+        unbounded_name(summary): percent(summary["unbounded_share"]),
+    }
+    return [f"{title:<20}{value}" for title, value in rows.items()]
+
+
+def _audit_lines(summary: Summary) -> list[str]:
+    lines = [verdict(summary)]
+    found = [group for group in summary["groups"] if not group["explained_by_chance"]]
+    if found:
+        lines = ["The score is miscalibrated by more than chance explains. The clearest cases:"]
+        lines += [f"  {describe(group)}" for group in found[:_LISTED_FINDINGS]]
+    neural = summary["neural_auditor"]
+    if neural and (found or neural["explained_by_chance"]):
+        lines.append(neural_finding(neural))
+    lines.append(
+        f"Brier score {score(summary['brier'])}. Recalibrating by score alone, in hindsight, would "
+        f"save {score(summary['contextual_swap_regret'])}."
+    )
+    purpose = "repair the score" if is_beyond_chance(summary) else "keep the score calibrated"
+    return [*lines, f"To {purpose} online:", f"  {printable(summary['repair_command'])}"]

@@ -1,0 +1,129 @@
+"""The conditions from which groups are built, and their names in plain words."""
+
+import math
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+MIN_ROWS = 10
+MAX_CATEGORIES = 200
+_MAX_LISTED_NUMBERS = 32
+_CUTS = (0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98)
+_BAND_CUTS = (0.2, 0.4, 0.6, 0.8)
+# A cut may move past this share of the rows to become a round number.
+_ROUNDING_SHARE = 0.005
+# Missing values are −∞, so "everything below" starts just above that.
+MISSING, _LOWEST = -math.inf, -sys.float_info.max
+
+
+@dataclass(frozen=True)
+class Attribute:
+    """One column: (rows,) float64 `values`, which for a category index `categories`."""
+
+    name: str
+    values: np.ndarray
+    categories: Sequence[str] | None = None
+    is_date: bool = False
+
+
+class Condition(NamedTuple):
+    """low ≤ attribute < high. The `basic` conditions of an attribute do not overlap."""
+
+    attribute: int
+    low: float
+    high: float
+    basic: bool = False
+
+
+Group = tuple[Condition, ...]
+
+
+def members(attributes: Sequence[Attribute], group: Group, rows: slice | np.ndarray) -> np.ndarray:
+    """Which of `rows` meet every condition. The empty group is everyone."""
+    inside = np.ones(len(attributes[0].values[rows]), dtype=bool)
+    for index, low, high, _ in group:
+        values = attributes[index].values[rows]
+        inside &= (low <= values) & (values < high)
+    return inside
+
+
+def conditions_of(attributes: Sequence[Attribute]) -> list[Condition]:
+    """Every condition that holds for enough rows, but not for all. No label is looked at."""
+    found = []
+    for index, attribute in enumerate(attributes):
+        ordered = np.sort(attribute.values)
+        seen = set()
+        for low, high, basic in _ranges(attribute, ordered):
+            start, stop = np.searchsorted(ordered, [low, high]).tolist()
+            if MIN_ROWS <= stop - start < len(ordered) and (start, stop) not in seen:
+                seen.add((start, stop))
+                found.append(Condition(index, low, high, basic))
+    return found
+
+
+def _ranges(attribute: Attribute, ordered: np.ndarray) -> Iterator[tuple[float, float, bool]]:
+    yield MISSING, _LOWEST, True
+    known = ordered[ordered > MISSING]
+    distinct, counts = np.unique(known, return_counts=True)
+    listed = attribute.categories is not None or len(distinct) <= _MAX_LISTED_NUMBERS
+    if listed:
+        for value in np.sort(distinct[np.argsort(-counts, kind="stable")[:MAX_CATEGORIES]]):
+            yield float(value), math.nextafter(value, math.inf), True
+    if attribute.categories is not None or len(distinct) < 2:
+        return
+    cuts = {share: _cut(known, share, attribute.is_date) for share in _CUTS}
+    if not listed:
+        edges = [_LOWEST, *sorted({cuts[share] for share in _BAND_CUTS}), math.inf]
+        yield from ((low, high, True) for low, high in pairwise(edges))
+    # The second value sets apart a spike at the minimum, such as zeros, which quantiles miss.
+    for cut in sorted({*cuts.values(), float(distinct[1])}):
+        yield _LOWEST, cut, False
+        yield cut, math.inf, False
+
+
+def _cut(ordered: np.ndarray, share: float, is_date: bool) -> float:
+    """The roundest number near a quantile, so that a group's name is short and also exact."""
+    exact = float(ordered[int(share * len(ordered))])
+    if is_date:
+        options = [exact // seconds * seconds for seconds in (86_400, 3_600, 1)]
+    else:
+        options = [float(f"{exact:.{digits}g}") for digits in range(1, 17)]
+    moved = np.abs(np.searchsorted(ordered, options) - np.searchsorted(ordered, exact))
+    near = np.flatnonzero(moved <= _ROUNDING_SHARE * len(ordered))
+    return options[near[0]] if len(near) else exact
+
+
+def name_of(attributes: Sequence[Attribute], group: Group) -> str:
+    """Such as "job = student and 18 ≤ age < 25"."""
+    parts = []
+    for index in sorted({condition.attribute for condition in group}):
+        own = [condition for condition in group if condition.attribute == index]
+        parts.append(_phrase(attributes[index], max(c.low for c in own), min(c.high for c in own)))
+    return " and ".join(parts) or "everyone"
+
+
+def _phrase(attribute: Attribute, low: float, high: float) -> str:
+    if low == MISSING:
+        return f"{attribute.name} is missing"
+    if high == math.nextafter(low, math.inf):
+        return f"{attribute.name} = {_spell(attribute, low)}"
+    if low == _LOWEST and high == math.inf:
+        return f"{attribute.name} is known"
+    if low == _LOWEST:
+        return f"{attribute.name} < {_spell(attribute, high)}"
+    if high == math.inf:
+        return f"{attribute.name} ≥ {_spell(attribute, low)}"
+    return f"{_spell(attribute, low)} ≤ {attribute.name} < {_spell(attribute, high)}"
+
+
+def _spell(attribute: Attribute, value: float) -> str:
+    if attribute.categories is not None:
+        return attribute.categories[int(value)]
+    if attribute.is_date:
+        return str(datetime(1970, 1, 1) + timedelta(seconds=value)).removesuffix(" 00:00:00")
+    return repr(value).removesuffix(".0")

@@ -12,6 +12,7 @@ import numpy as np
 
 MIN_ROWS = 10
 MAX_CATEGORIES = 200
+FINE_CUTS = 99
 _MAX_LISTED_NUMBERS = 32
 _CUTS = (0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98)
 _BAND_CUTS = (0.2, 0.4, 0.6, 0.8)
@@ -38,6 +39,10 @@ class Condition(NamedTuple):
     low: float
     high: float
     basic: bool = False
+
+    def moved_to(self, cut: float) -> "Condition":
+        """A condition of the form x < c or x ≥ c, with `cut` for c."""
+        return self._replace(high=cut) if self.low == _LOWEST else self._replace(low=cut)
 
 
 Group = tuple[Condition, ...]
@@ -80,10 +85,20 @@ def _ranges(attribute: Attribute, ordered: np.ndarray) -> Iterator[tuple[float, 
     if not listed:
         edges = [_LOWEST, *sorted({cuts[share] for share in _BAND_CUTS}), math.inf]
         yield from ((low, high, True) for low, high in pairwise(edges))
-    # The second value sets apart a spike at the minimum, such as zeros, which quantiles miss.
-    for cut in sorted({*cuts.values(), float(distinct[1])}):
+    # Quantiles can miss the end of a spike at the minimum, such as the zeros of an amount.
+    spike = [float(distinct[1])] if counts[0] >= _CUTS[0] * len(known) else []
+    for cut in sorted({*cuts.values(), *spike}):
         yield _LOWEST, cut, False
         yield cut, math.inf, False
+
+
+def fine_cuts(attribute: Attribute) -> list[float]:
+    """Round numbers near every percentile, at which a range that was found may end."""
+    known = np.sort(attribute.values[attribute.values > MISSING])
+    if attribute.categories is not None or not len(known):
+        return []
+    shares = np.arange(1, FINE_CUTS + 1) / (FINE_CUTS + 1)
+    return sorted({_cut(known, share, attribute.is_date) for share in shares})
 
 
 def _cut(ordered: np.ndarray, share: float, is_date: bool) -> float:

@@ -12,7 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torch_omni.audit.conditions import MIN_ROWS, Attribute, Condition, Group, members
+from torch_omni.audit.conditions import (
+    FINE_CUTS,
+    MIN_ROWS,
+    Attribute,
+    Condition,
+    Group,
+    fine_cuts,
+    members,
+)
 from torch_omni.audit.evidence import DEPTH_SHARES, directed_exponent, log_odds
 from torch_omni.metrics.functional.chance import SIGNIFICANCE, normal_equivalent
 from torch_omni.metrics.functional.levels import ratio
@@ -22,6 +30,7 @@ _PAIRED_CONDITIONS = 400
 _EXTENDED_PAIRS = 40
 _PROPOSALS = 600
 _FINDINGS = 25
+_SHARPENED = 6
 _MAX_OVERLAP = 0.5
 _CHUNK_CELLS = 2_000_000
 # Once both are beyond doubt, a longer description must earn its place over a shorter one.
@@ -30,9 +39,13 @@ _COST_OF_A_CONDITION = 0.85
 
 @dataclass(frozen=True)
 class Finding:
-    """A group, its Chernoff exponent, and its p-value as a log, allowing for the search."""
+    """A group, its Chernoff exponent, and its p-value as a log, allowing for the search.
+
+    `length` counts its conditions, and those on the score twice: they say less about who is in it.
+    """
 
     group: Group
+    length: int
     exponent: float
     log_p_value: float
 
@@ -44,7 +57,7 @@ class Finding:
     def interest(self) -> float:
         """The order in which to show findings. It is positive beyond chance."""
         surplus = math.log(SIGNIFICANCE) - self.log_p_value
-        return surplus * _COST_OF_A_CONDITION ** len(self.group) if surplus > 0 else surplus
+        return surplus * _COST_OF_A_CONDITION**self.length if surplus > 0 else surplus
 
 
 class Search:
@@ -61,9 +74,11 @@ class Search:
     ) -> None:
         self._attributes, self._conditions = attributes, conditions
         self._score, self._label, self._weight = score, label, weight / weight.max()
+        self._is_score = [np.array_equal(attribute.values, score) for attribute in attributes]
         self._odds = log_odds(score)
         # Everyone is counted with the single conditions.
         self.family_sizes = [math.comb(len(conditions), k) + (k == 1) for k in (1, 2, 3)]
+        self._listed = set(conditions)
         self._screened = np.arange(len(score))
         if len(score) > _SCREENED_ROWS:
             chosen = np.random.default_rng(seed).choice(len(score), _SCREENED_ROWS, replace=False)
@@ -79,8 +94,12 @@ class Search:
 
     def _finding(self, group: Group, exponent: float) -> Finding:
         depth = max(len(group), 1) - 1
-        two_sided_tests = 2 * self.family_sizes[depth] / DEPTH_SHARES[depth]
-        return Finding(group, exponent, math.log(two_sided_tests) - exponent)
+        family = self.family_sizes[depth]
+        if not self._listed.issuperset(group):  # sharpened, so one of a larger family
+            family = math.comb(len(self._listed) + 2 * FINE_CUTS * len(self._attributes), depth + 1)
+        two_sided_tests = 2 * family / DEPTH_SHARES[depth]
+        length = len(group) + sum(self._is_score[condition.attribute] for condition in group)
+        return Finding(group, length, exponent, math.log(two_sided_tests) - exponent)
 
     def worst_groups(self) -> list[Finding]:
         """The most telling groups, none of which mostly repeats an earlier one."""
@@ -92,7 +111,26 @@ class Search:
         proposals = [self.test(()), *singles[:_PROPOSALS], *pairs, *triples]
         proposals.sort(key=lambda finding: -finding.interest)
         tested = [self.test(finding.group) for finding in self._distinct(proposals, _FINDINGS)]
-        return sorted(tested, key=lambda finding: -finding.interest)
+        tested.sort(key=lambda finding: -finding.interest)
+        tested[:_SHARPENED] = [self._sharpen(finding) for finding in tested[:_SHARPENED]]
+        return self._distinct(tested, _FINDINGS)
+
+    def _sharpen(self, finding: Finding) -> Finding:
+        """Move each cut to the best percentile.
+
+        Only a group that has already raised the alarm is sharpened, so the many more cuts cost
+        the search no power.
+        """
+        if finding.explained_by_chance:
+            return finding
+        for condition in [condition for condition in finding.group if not condition.basic]:
+            rest = tuple(other for other in finding.group if other != condition)
+            cuts = fine_cuts(self._attributes[condition.attribute])
+            for proposal in self._extend([rest], [condition.moved_to(c) for c in cuts], keep=1):
+                moved = self.test(proposal.group)
+                if moved.exponent > finding.exponent and not moved.explained_by_chance:
+                    finding = moved
+        return finding
 
     def _extend(
         self, parents: Sequence[Group], conditions: Sequence[Condition], keep: int
@@ -121,14 +159,15 @@ class Search:
         exponent = deviate.square() / 2 * len(self._score) / len(self._screened)
         exponent[count < MIN_ROWS] = -1
         found: dict[Group, Finding] = {}
-        for index in exponent.argsort(descending=True, stable=True)[:keep].tolist():
+        best = exponent.argsort(descending=True, stable=True)[:keep]
+        for index, value in zip(best.tolist(), exponent[best].tolist(), strict=True):
             parent, condition = (
                 parents[index // len(conditions)],
                 conditions[index % len(conditions)],
             )
             group = tuple(sorted({*parent, condition}))
-            if exponent[index] >= 0 and len(group) > len(parent):
-                found.setdefault(group, self._finding(group, float(exponent[index])))
+            if value >= 0 and len(group) > len(parent):
+                found.setdefault(group, self._finding(group, value))
         return list(found.values())
 
     def _distinct(self, findings: Sequence[Finding], keep: int) -> list[Finding]:

@@ -24,6 +24,7 @@ def _coverage_by_group(summary: Summary) -> Figure:
     figure, axes = canvas.row_axes([group["name"] for group in groups], "coverage", top=0.1)
     rows = np.arange(len(groups))
     fill = ["white" if group["explained_by_chance"] else canvas.BLUE for group in groups]
+    axes.hlines(rows, 0, 1, canvas.RULE, transform=axes.get_yaxis_transform(), zorder=1)
     axes.hlines(rows, column(groups, "low"), column(groups, "high"), canvas.BLUE, alpha=0.4)
     axes.scatter(column(groups, "coverage"), rows, 30, fill, edgecolors=canvas.BLUE, zorder=3)
     axes.axvline(summary["target_coverage"], **_TARGET_LINE)
@@ -43,7 +44,7 @@ def _size_by_group(summary: Summary) -> Figure:
 
 
 def _coverage_by_threshold(summary: Summary) -> Figure:
-    figure, axes = canvas.new_axes("threshold", "coverage", height=4.1, top=0.1)
+    figure, axes = canvas.new_axes("threshold", "coverage", height=5.0, top=0.1)
     used = [level for level in summary["levels"] if level["rows"]]
     level, rows = column(used, "level"), column(used, "rows")
     axes.vlines(level, column(used, "low"), column(used, "high"), canvas.BLUE, alpha=0.4)

@@ -23,9 +23,10 @@ def _series(summary: Summary) -> Iterator[tuple[Summary, str, dict]]:
         yield model, f"_{name}" if name else "", look
 
 
-def reliability(summary: Summary) -> Figure:
+def _reliability(summary: Summary) -> Figure:
     """Observed rate against forecast, with 95% intervals."""
-    figure, axes = canvas.new_axes("forecast", "observed rate", height=4.1)
+    height = 4.7 if summary["kind"] == "audit" else 4.1
+    figure, axes = canvas.new_axes("forecast", "observed rate", height=height)
     top = 1e-6
     for model, _, look in _series(summary):
         used = [level for level in model["levels"] if level["rows"]]
@@ -55,7 +56,7 @@ def shown_groups(summary: Summary) -> list[int]:
     return list(dict.fromkeys(np.stack(ranks, 1).flatten().tolist()))
 
 
-def worst_groups(summary: Summary) -> Figure:
+def _worst_groups(summary: Summary) -> Figure:
     """Each model's σ on the worst groups."""
     shown = shown_groups(summary)[:_SHOWN_GROUPS]
     names = [summary["groups"][index]["name"] for index in shown]
@@ -120,7 +121,7 @@ def _regret_by_threshold(summary: Summary) -> Figure:
     return figure
 
 
-def level_usage(summary: Summary) -> Figure:
+def _level_usage(summary: Summary) -> Figure:
     """How many rows each level got."""
     figure, axes = canvas.new_axes("forecast level", "rows", height=4.1)
     level, rows = column(summary["levels"], "level"), column(summary["levels"], "rows")
@@ -147,31 +148,37 @@ def _rates(summary: Summary) -> Figure:
 
 def forecast_charts(summary: Summary) -> list[Chart]:
     """The charts in page order. Neighbours are of a height, as they sit side by side."""
-    is_audit = summary["kind"] == "audit"
+    if summary["kind"] == "audit":
+        second = Chart(
+            "rates",
+            "Forecast and observed, by group",
+            "What the score says, and what happened, in the groups whose error is clearest.",
+            partial(_rates, summary),
+            main=True,
+        )
+    else:
+        second = Chart(
+            "levels",
+            "Level usage",
+            "The number of rows at each level.",
+            partial(_level_usage, summary),
+            main=True,
+        )
     charts = [
         Chart(
             "reliability",
             "Reliability",
             "Calibrated forecasts lie on the dashed line. Bars are 95% intervals, and larger dots "
             "hold more rows.",
-            partial(reliability, summary),
+            partial(_reliability, summary),
             main=True,
         ),
-        Chart(
-            "levels",
-            "Level usage",
-            "The number of rows at each level.",
-            partial(level_usage, summary),
-            main=not is_audit,
-        ),
+        second,
         Chart(
             "worst_groups",
             "Worst groups, before and after" if summary["baselines"] else "Worst groups",
-            "What the score says, and what happened."
-            if is_audit
-            else "The worst groups of each model. A hollow dot is within chance, allowing for the "
-            "number of groups.",
-            partial(_rates if is_audit else worst_groups, summary),
+            "A hollow dot is within chance, allowing for the number of groups.",
+            partial(_worst_groups, summary),
             main=True,
         ),
         Chart(

@@ -39,9 +39,13 @@ def headline(summary: Summary) -> list[tuple[str, str, list[str]]]:
         return title, score(summary[key]), [f"{score(m[key])} {name}" for name, m in others]
 
     sigmas = [f"{sigma(model['worst_group']['sigma'])} {name}" for name, model in others]
+    brier, worst_title = loss("Brier score", "brier"), "Worst group"
+    if summary["kind"] == "audit":
+        brier[2].append(f"recalibrating would save {score(summary['contextual_swap_regret'])}")
+        worst_title = "Clearest group"
     return [
-        loss("Brier score", "brier"),
-        ("Worst group", sigma(worst["sigma"]), sigmas or [chance]),
+        brier,
+        (worst_title, sigma(worst["sigma"]), sigmas or [chance]),
         loss("Log loss", "log_loss"),
         (
             "Observed rate",

@@ -63,7 +63,12 @@ class Tracker:
 
         def start(mode: Literal["online", "offline"], **more: Any) -> Any:
             settings = wandb.Settings(
-                silent=True, console="off", init_timeout=_START_TIMEOUT_SECONDS
+                silent=True,
+                console="off",
+                init_timeout=_START_TIMEOUT_SECONDS,
+                # Probing and sampling the machine takes CPU time from the stream.
+                x_disable_stats=True,
+                x_disable_machine_info=True,
             )
             return wandb.init(**arguments, **more, mode=mode, settings=settings)
 

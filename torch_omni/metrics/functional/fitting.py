@@ -10,7 +10,7 @@ _VALIDATION_SHARE = 0.2
 _BATCH_ROWS = 256
 _MAX_VALIDATION_ROWS = 4096
 _STEPS_PER_CHECK = 10
-_MAX_CHECKS = 200
+_MIN_IMPROVEMENT = 1e-4
 _LEARNING_RATE = 0.01
 
 
@@ -45,7 +45,7 @@ def fit_logits(
         offset: (rows,) float32 logits.
         new_features: (new rows, d).
         hidden: The width of the hidden layer.
-        patience: How many checks may pass without improvement.
+        patience: How many checks may pass without improvement. Ten times as many end the fit.
         generator: The source of all randomness.
     """
     # Lightning runs its hooks under no_grad or inference mode, whose tensors autograd refuses.
@@ -65,9 +65,9 @@ def fit_logits(
         held_out = min(math.ceil(rows * _VALIDATION_SHARE), _MAX_VALIDATION_ROWS)
         validation, training = order[:held_out], order[held_out:]
         best_loss, best, best_check = math.inf, parameters, 0
-        for check in range(_MAX_CHECKS):
+        for check in range(10 * patience):
             loss = loss_on(validation).item()
-            if loss < best_loss:
+            if loss < best_loss - _MIN_IMPROVEMENT:
                 best_loss, best, best_check = loss, [p.detach().clone() for p in parameters], check
             if check - best_check >= patience:
                 break

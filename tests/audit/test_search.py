@@ -1,0 +1,121 @@
+import itertools
+import math
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+from torch_omni.audit.conditions import MISSING, Attribute, conditions_of, members, name_of
+from torch_omni.audit.evidence import directed_exponent, log_odds
+from torch_omni.audit.features import Features
+from torch_omni.audit.neural import neural_audit
+from torch_omni.audit.search import Search
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def people(rows, rng):
+    job = rng.choice(4, rows, p=[0.6, 0.25, 0.13, 0.02]).astype(float)
+    return [
+        Attribute("job", job, ["clerk", "student", "nurse", "pilot"]),
+        Attribute("age", rng.integers(18, 80, rows).astype(float)),
+    ]
+
+
+def worst_groups(attributes, score, label, weight):
+    attributes = [*attributes, Attribute("score", score)]
+    search = Search(attributes, conditions_of(attributes), score, label.astype(float), weight, 0)
+    return [(name_of(attributes, finding.group), finding) for finding in search.worst_groups()]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_exponent_is_the_best_chernoff_bound_on_the_enumerated_tail(seed):
+    rng = np.random.default_rng(seed)
+    score, coefficient = rng.random(9) ** (1 + seed), rng.normal(size=9) ** 3
+    outcomes = np.array(list(itertools.product([0.0, 1.0], repeat=9)))
+    chance, sums = np.where(outcomes, score, 1 - score).prod(1), outcomes @ coefficient
+    for seen in rng.choice(len(outcomes), 10):
+        exponent = directed_exponent(coefficient, outcomes[seen], log_odds(score))
+        assert chance[sums >= sums[seen]].sum() <= math.exp(-exponent) * (1 + 1e-9)
+        best = optimize.minimize_scalar(
+            lambda t, seen=seen: np.logaddexp.reduce(np.log(chance) + t * (sums - sums[seen])),
+            bounds=(0, 100),
+        )
+        assert exponent >= -best.fun - 0.01
+
+
+def test_the_exponent_of_a_rare_count_is_close_to_the_binomial_tail():
+    label = (np.arange(10_000) < 5).astype(float)
+    exponent = directed_exponent(np.ones(10_000), label, log_odds(np.full(10_000, 1e-5)))
+    assert 1 <= math.exp(-exponent) / stats.binom.sf(4, 10_000, 1e-5) <= 6
+
+
+@pytest.mark.parametrize(
+    ("rows", "ceiling", "spread"), [(1000, 1, 0), (1000, 0.003, 0), (60, 1, 0), (1000, 0.1, 1.5)]
+)
+def test_calibrated_scores_raise_a_false_alarm_in_at_most_five_percent_of_trials(
+    rows, ceiling, spread
+):
+    alarms = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        score, weight = ceiling * rng.random(rows), rng.lognormal(0, spread, rows)
+        found = worst_groups(people(rows, rng), score, rng.random(rows) < score, weight)
+        alarms += any(not finding.explained_by_chance for _, finding in found)
+    assert alarms <= 1
+
+
+def test_an_intersection_is_found_even_when_neither_of_its_parts_is_off():
+    rng = np.random.default_rng(0)
+    first, second = rng.integers(2, size=(2, 4000))
+    attributes = [Attribute("a", first * 1.0, "xy"), Attribute("b", second * 1.0, "xy")]
+    label = rng.random(4000) < np.where(first == second, 0.65, 0.35)
+    found = worst_groups(attributes + people(4000, rng), np.full(4000, 0.5), label, np.ones(4000))
+    assert {name for name, _ in found[:4]} == {f"a = {a} and b = {b}" for a in "xy" for b in "xy"}
+    assert not found[3][1].explained_by_chance
+
+
+def test_overconfidence_is_found_even_when_every_mean_is_right():
+    rng = np.random.default_rng(0)
+    score = rng.random(4000)
+    label = rng.random(4000) < 0.25 + score / 2
+    name, finding = worst_groups(people(4000, rng), score, label, np.ones(4000))[0]
+    assert name.startswith("score ")
+    assert not finding.explained_by_chance
+
+
+def test_one_event_at_a_score_rounded_to_zero_is_not_an_alarm_but_many_are():
+    attributes, score = people(1000, np.random.default_rng(0)), np.zeros(1000)
+    for events, explained in ((1, True), (30, False)):
+        found = worst_groups(attributes, score, np.arange(1000) < events, np.ones(1000))
+        assert found[0][1].explained_by_chance == explained
+
+
+def test_a_name_states_its_group_exactly():
+    rng = np.random.default_rng(0)
+    values = np.where(rng.random(2000) < 0.1, MISSING, 1e6 + rng.lognormal(size=2000))
+    attributes = [Attribute("x", values)]
+    missing, *ranges = conditions_of(attributes)
+    assert name_of(attributes, (missing,)) == "x is missing"
+    assert len(ranges) > 20
+    for condition in ranges:
+        rule = compile(
+            name_of(attributes, (condition,)).replace("≤", "<=").replace("≥", ">="), "", "eval"
+        )
+        expected = [x > MISSING and eval(rule, {"x": x}) for x in values.tolist()]
+        assert members(attributes, (condition,), slice(None)).tolist() == expected
+
+
+def test_the_neural_auditor_finds_a_pattern_that_no_group_shows_and_nothing_without_one():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(8, 6000))
+    attributes = [Attribute(f"x{index}", values) for index, values in enumerate(x)]
+    score, weight = np.full(6000, 0.5), np.ones(6000)
+    truth = np.where(np.abs(x.sum(0)) < 1.9, 0.35, 0.65)
+    label = (rng.random(6000) < truth).astype(float)
+    assert worst_groups(attributes, score, label, weight)[0][1].explained_by_chance
+    features = Features(attributes, [])
+    found = neural_audit(features, score, label, weight, seed=0)
+    assert not found["explained_by_chance"]
+    assert found["brier_gain"] > 0
+    assert neural_audit(features, truth, label, weight, seed=0)["explained_by_chance"]

@@ -5,7 +5,13 @@ from dataclasses import dataclass
 from torch_omni.report.coverage_charts import ranked_groups
 from torch_omni.report.forecast_charts import shown_groups
 from torch_omni.report.text import MISSING, counted, percent, score, sigma, size
-from torch_omni.report.verdicts import Summary, median_size, models, unbounded_name
+from torch_omni.report.verdicts import (
+    Summary,
+    median_size,
+    models,
+    recalibration_gain,
+    unbounded_name,
+)
 
 _MAX_GROUP_ROWS = 500
 
@@ -41,7 +47,7 @@ def headline(summary: Summary) -> list[tuple[str, str, list[str]]]:
     sigmas = [f"{sigma(model['worst_group']['sigma'])} {name}" for name, model in others]
     brier, worst_title = loss("Brier score", "brier"), "Worst group"
     if summary["kind"] == "audit":
-        brier[2].append(f"recalibrating would save {score(summary['contextual_swap_regret'])}")
+        brier[2].append(f"recalibrating would save {score(recalibration_gain(summary))}")
         worst_title = "Clearest group"
     return [
         brier,

@@ -158,6 +158,11 @@ def _coverage_lines(summary: Summary) -> list[str]:
     return [f"{title:<20}{value}" for title, value in rows.items()]
 
 
+def recalibration_gain(summary: Summary) -> float:
+    """The Brier score saved by the best constant at each level, or by leaving the score alone."""
+    return max(summary["contextual_swap_regret"], 0.0)
+
+
 def _audit_lines(summary: Summary) -> list[str]:
     lines = [verdict(summary)]
     found = [group for group in summary["groups"] if not group["explained_by_chance"]]
@@ -169,7 +174,7 @@ def _audit_lines(summary: Summary) -> list[str]:
         lines.append(neural_finding(neural))
     lines.append(
         f"Brier score {score(summary['brier'])}. Recalibrating by score alone, in hindsight, would "
-        f"save {score(summary['contextual_swap_regret'])}."
+        f"save {score(recalibration_gain(summary))}."
     )
     purpose = "repair the score" if is_beyond_chance(summary) else "keep the score calibrated"
     return [*lines, f"To {purpose} online:", f"  {printable(summary['repair_command'])}"]

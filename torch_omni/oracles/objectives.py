@@ -11,16 +11,29 @@ from torch_omni.errors import InputError
 
 
 class Objective(ABC):
-    """A link from a network's raw output to [0, 1], and the loss on that raw output."""
+    """A link from a network's raw output to [0, 1], and the loss on that raw output.
 
-    #: A small but noticeable change of the raw output.
-    nudge = 0.06
+    Attributes:
+        sigmoid: Whether the link is the sigmoid. Otherwise it is the identity, clipped.
+        unit: Roughly the raw change that does what one logit does.
+    """
+
+    def __init__(self, link: str) -> None:
+        if link not in ("sigmoid", "identity"):
+            raise InputError(f"Unknown link {link!r}. Use 'sigmoid' or 'identity'.")
+        self.sigmoid = link == "sigmoid"
+        self.unit = 1.0 if self.sigmoid else 0.2
 
     def output(self, raw: np.ndarray) -> np.ndarray:
+        if self.sigmoid:
+            return 0.5 + 0.5 * np.tanh(0.5 * raw)
         return np.minimum(np.maximum(raw, 0.0), 1.0)
 
     def raw(self, output: np.ndarray) -> np.ndarray:
-        return output
+        if not self.sigmoid:
+            return output
+        inside = np.clip(output, 1e-4, 1 - 1e-4)
+        return np.log(inside / (1 - inside))
 
     @abstractmethod
     def loss(self, raw: Tensor, y: Tensor) -> Tensor:
@@ -30,66 +43,58 @@ class Objective(ABC):
     def slope(self, raw: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The derivative of `loss` in `raw`."""
 
+    @abstractmethod
     def residual(self, output: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Averages to zero when `output` is calibrated, and is positive when it is too low."""
-        return y - output
 
+    @abstractmethod
     def variance(self, output: np.ndarray) -> np.ndarray:
         """The variance of `residual` when `output` is calibrated."""
-        return output * (1 - output)
 
+    @abstractmethod
     def response(self, output: np.ndarray) -> np.ndarray:
         """How fast the expected residual falls as the raw output rises."""
-        return np.ones_like(output)
 
 
-class LogLoss(Objective):
-    """The sigmoid link with the log loss."""
-
-    nudge = 0.3
-
-    def output(self, raw: np.ndarray) -> np.ndarray:
-        return 0.5 + 0.5 * np.tanh(0.5 * raw)
-
-    def raw(self, output: np.ndarray) -> np.ndarray:
-        inside = np.clip(output, 1e-4, 1 - 1e-4)
-        return np.log(inside / (1 - inside))
+class Mean(Objective):
+    """The log loss on the sigmoid link, or the paper's squared loss on the identity link."""
 
     def loss(self, raw: Tensor, y: Tensor) -> Tensor:
-        return functional.binary_cross_entropy_with_logits(raw, y, reduction="none")
-
-    def slope(self, raw: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self.output(raw) - y
-
-    def response(self, output: np.ndarray) -> np.ndarray:
-        return self.variance(output)
-
-
-class SquaredLoss(Objective):
-    """The identity link with the squared loss, as in the paper."""
-
-    def loss(self, raw: Tensor, y: Tensor) -> Tensor:
+        if self.sigmoid:
+            return functional.binary_cross_entropy_with_logits(raw, y, reduction="none")
         return (raw - y) ** 2
 
     def slope(self, raw: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return 2 * (raw - y)
+        return self.output(raw) - y if self.sigmoid else 2 * (raw - y)
+
+    def residual(self, output: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return y - output
+
+    def variance(self, output: np.ndarray) -> np.ndarray:
+        return output * (1 - output)
+
+    def response(self, output: np.ndarray) -> np.ndarray:
+        return self.variance(output) if self.sigmoid else np.ones_like(output)
 
 
-class PinballLoss(Objective):
-    """The identity link with the pinball loss, which elicits a quantile."""
+class Quantile(Objective):
+    """The pinball loss of the raw output. A monotone link does not change what it elicits."""
 
-    nudge = 0.02
+    # The density of a score at an upper quantile, in logits, is a few times q(1 − q).
+    _DENSITY = 4.0
 
-    def __init__(self, quantile: float) -> None:
+    def __init__(self, link: str, quantile: float) -> None:
+        super().__init__(link)
         if not 0 < quantile < 1:
             raise InputError(f"The quantile must lie strictly between 0 and 1, not {quantile}.")
         self.quantile = quantile
 
     def loss(self, raw: Tensor, y: Tensor) -> Tensor:
-        return torch.where(y > raw, self.quantile * (y - raw), (1 - self.quantile) * (raw - y))
+        gap = torch.tensor(self.raw(y.double().numpy(force=True))).to(raw) - raw
+        return torch.where(gap > 0, self.quantile * gap, (self.quantile - 1) * gap)
 
     def slope(self, raw: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return -self.residual(raw, y)
+        return (self.raw(y) <= raw) - self.quantile
 
     def residual(self, output: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self.quantile - (y <= output)
@@ -97,10 +102,9 @@ class PinballLoss(Objective):
     def variance(self, output: np.ndarray) -> np.ndarray:
         return np.full_like(output, self.quantile * (1 - self.quantile))
 
+    def response(self, output: np.ndarray) -> np.ndarray:
+        return self._DENSITY / self.unit * self.variance(output)
 
-def make_objective(loss: str, quantile: float | None) -> Objective:
-    if quantile is not None:
-        return PinballLoss(quantile)
-    if loss not in ("log", "squared"):
-        raise InputError(f"Unknown loss {loss!r}. Use 'log' or 'squared'.")
-    return LogLoss() if loss == "log" else SquaredLoss()
+
+def make_objective(link: str, quantile: float | None) -> Objective:
+    return Mean(link) if quantile is None else Quantile(link, quantile)

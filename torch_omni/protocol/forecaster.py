@@ -12,7 +12,7 @@ from torch_omni.errors import CheckpointError, InputError
 from torch_omni.protocol.draws import sample, uniforms
 from torch_omni.protocol.forecast import Forecast
 from torch_omni.protocol.grid import GridSpec, make_grid
-from torch_omni.protocol.inputs import Inputs, checked, own_inputs, to_numpy
+from torch_omni.protocol.inputs import Inputs, checked, count_rows, own_inputs, to_numpy
 from torch_omni.protocol.ledger import Ledger
 
 STATE_VERSION = 1
@@ -75,9 +75,8 @@ class Forecaster(nn.Module, ABC):
             groups: (batch, groups) memberships in [0, 1], if the forecaster was given `groups`.
         """
         grid = self.grid
-        x, size = own_inputs(x, grid)
-        if size == 0:
-            raise InputError("x has no rows.")
+        size = count_rows(x)
+        x = own_inputs(x, grid)
         if groups is None and self.groups:
             raise InputError(f"Pass groups with shape {(size, self.groups)} to predict.")
         if groups is not None and not self.groups:

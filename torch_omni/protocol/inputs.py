@@ -37,18 +37,30 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
     return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
 
 
-def own_inputs(x: Inputs, like: Tensor) -> tuple[Inputs, int]:
-    """Return a checked private copy of `x` on the device of `like`, and its number of rows.
+def count_rows(x: Inputs) -> int:
+    """The batch size, which every tensor in `x` must share."""
+    shapes = [x.shape] if isinstance(x, np.ndarray) else []
+    map_tensors(lambda tensor: shapes.append(tensor.shape), x)
+    if not shapes:
+        raise InputError(f"x must be a tensor, or a dict or tuple of them, not {type(x).__name__}.")
+    if not all(shapes):
+        raise InputError("x needs a batch dimension: shape (batch, ...), not a scalar.")
+    sizes = {shape[0] for shape in shapes}
+    if len(sizes) > 1:
+        raise InputError(f"The tensors in x differ in their number of rows: {sorted(sizes)}.")
+    if 0 in sizes:
+        raise InputError("x has no rows.")
+    return sizes.pop()
+
+
+def own_inputs(x: Inputs, like: Tensor) -> Inputs:
+    """Return a checked private copy of `x` on the device of `like`.
 
     Floating tensors take the dtype of `like`. The copy lets the caller reuse its buffers while
     the forecast waits for a label.
     """
-    sizes: set[int] = set()
 
     def own(tensor: Tensor) -> Tensor:
-        if tensor.ndim == 0:
-            raise InputError("x needs a batch dimension: shape (batch, ...), not a scalar.")
-        sizes.add(tensor.shape[0])
         if not tensor.is_floating_point():
             return tensor.to(like.device, copy=True)
         tensor = tensor.detach().to(like.device, like.dtype, copy=True)
@@ -58,12 +70,7 @@ def own_inputs(x: Inputs, like: Tensor) -> tuple[Inputs, int]:
             raise InputError(f"x holds NaN or infinity in row {row} of the batch.")
         return tensor
 
-    owned = map_tensors(own, torch.tensor(x) if isinstance(x, np.ndarray) else x)
-    if not sizes:
-        raise InputError(f"x must be a tensor, or a dict or tuple of them, not {type(x).__name__}.")
-    if len(sizes) > 1:
-        raise InputError(f"The tensors in x differ in their number of rows: {sorted(sizes)}.")
-    return owned, sizes.pop()
+    return map_tensors(own, torch.tensor(x) if isinstance(x, np.ndarray) else x)
 
 
 def checked(

@@ -8,23 +8,21 @@ from torch import Tensor, nn, optim
 from torch_omni.errors import InputError
 from torch_omni.oracles.anatomy import drop_final_sigmoid, private_copy, silence
 from torch_omni.oracles.gradient import GradientLearner, OptimizerFactory
-from torch_omni.oracles.objectives import LogLoss, Objective, PinballLoss, SquaredLoss
+from torch_omni.oracles.objectives import Mean, Objective, Quantile
 from torch_omni.protocol.team import Team
 from torch_omni.swap.gradient_bank import GradientBank
 from torch_omni.swap.guide import Guide, trunk_head
 
 # AdaGrad on the summed loss, as (rate, first accumulator): for a module that learns from
 # scratch, and for a copy that only corrects the guide.
-_ADAGRAD = {
-    LogLoss: ((0.07, 1.0), (0.05, 4.0)),
-    SquaredLoss: ((0.05, 1.0), (0.01, 4.0)),
-    PinballLoss: ((0.02, 1.0), (0.01, 4.0)),
-}
+_ADAGRAD = {Mean: ((0.07, 1.0), (0.05, 4.0)), Quantile: ((0.07, 1.0), (0.02, 4.0))}
 
 
 def default_optimizer(objective: Objective, corrects: bool) -> OptimizerFactory:
     rate, accumulator = _ADAGRAD[type(objective)][corrects]
-    return partial(optim.Adagrad, lr=rate, initial_accumulator_value=accumulator)
+    return partial(
+        optim.Adagrad, lr=rate * objective.unit**0.5, initial_accumulator_value=accumulator
+    )
 
 
 @dataclass
@@ -46,11 +44,11 @@ class Assembly:
             raise InputError(f"shared_trunk is 'trained' or 'frozen', not {self.shared_trunk!r}.")
         if self.shared_trunk and not self.guide:
             raise InputError("A shared trunk belongs to the guide, so it needs guide=True.")
-        if isinstance(self.objective, LogLoss):
+        if self.objective.sigmoid:
             drop_final_sigmoid(self.module)
 
-    def build(self, like: Tensor) -> tuple[Guide | None, GradientBank]:
-        """Return the guide and the copies, with the dtype and device of `like`."""
+    def build_copies(self, like: Tensor) -> GradientBank:
+        """The copies, with the dtype and device of `like`."""
         module = self.module.to(like)
         template, scale = module, 1.0
         if self.guide:
@@ -66,10 +64,11 @@ class Assembly:
             )
             for _ in range(self.levels)
         ]
-        copies = GradientBank(learners, "copy {}", self.objective, self.team)
-        return self._guide(module, like) if self.guide else None, copies
+        return GradientBank(learners, "copy {}", self.objective, self.team)
 
-    def _guide(self, module: nn.Module, like: Tensor) -> Guide:
+    def build_guide(self, like: Tensor) -> Guide:
+        """The guide, which takes the module itself."""
+        module = self.module.to(like)
         if self.shared_trunk == "frozen":
             module.requires_grad_(False)
             trunk_head(module).requires_grad_(True)

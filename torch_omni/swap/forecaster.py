@@ -45,7 +45,7 @@ class SwapForecaster(Forecaster):
         tracker: Whether the guide is shifted by recent residuals, to follow drift.
         guard: Whether the guide is shifted against groups that are off by more than chance.
         groups: How many group memberships `predict` will be given for each row.
-        loss: "log" on a sigmoid link, or "squared" on the identity link.
+        link: "sigmoid", trained with the log loss, or "identity", with the squared loss.
         quantile: Forecast this quantile of y with the pinball loss, in place of its mean.
         optimizer: Builds an optimiser from parameters. It sees the loss summed over rows.
             The default is AdaGrad.
@@ -78,7 +78,7 @@ class SwapForecaster(Forecaster):
         tracker: bool = True,
         guard: bool = True,
         groups: int = 0,
-        loss: Literal["log", "squared"] = "log",
+        link: Literal["sigmoid", "identity"] = "sigmoid",
         quantile: float | None = None,
         optimizer: OptimizerFactory | None = None,
         guide_optimizer: OptimizerFactory | None = None,
@@ -96,7 +96,7 @@ class SwapForecaster(Forecaster):
         is_oracle = isinstance(module, Oracle)
         guide = guide and not is_oracle
         self.reduction, self.horizon, self.quantile = reduction, horizon, quantile
-        self._objective = objective = make_objective("squared" if is_oracle else loss, quantile)
+        self._objective = objective = make_objective("identity" if is_oracle else link, quantile)
         self._team = Team(distributed)
         self.tracker = DriftTracker(1 + groups, objective) if guide and tracker else None
         self.guard = GroupGuard(1 + groups, self.points, objective) if guide and guard else None
@@ -120,16 +120,21 @@ class SwapForecaster(Forecaster):
         cls, module: nn.Module, horizon: int, levels: int | None = None, **options: Any
     ) -> Self:
         """Algorithm 1 as printed: a uniform grid with m = T^(1/4), squared loss and no guide."""
-        paper = {"grid": "uniform", "reduction": "stationary", "guide": False, "loss": "squared"}
+        paper = {"grid": "uniform", "reduction": "stationary", "guide": False, "link": "identity"}
         levels = levels or round(max(horizon, 1) ** 0.25) + 1
         return cls(module, levels, horizon=horizon, **(paper | options))
 
-    def _answer(self, question: Question) -> Answer:
-        size, rounds = len(question.rounds), question.rounds
+    def _prepare(self, question: Question) -> tuple[Batch, np.ndarray]:
+        """Return the batch as learners see it, and the user's score as a raw output."""
         if self._waiting is not None:
             self._discover_shapes(self._waiting.module, question)
-        batch = Batch(question.x, question.groups, rounds, self.seed)
-        offset = np.zeros(size) if question.score is None else self._objective.raw(question.score)
+        batch = Batch(question.x, question.groups, question.rounds, self.seed)
+        score = question.score
+        return batch, np.zeros(len(batch.rounds)) if score is None else self._objective.raw(score)
+
+    def _answer(self, question: Question) -> Answer:
+        size, rounds = len(question.rounds), question.rounds
+        batch, offset = self._prepare(question)
         notes = {"groups": question.groups, "offset": offset}
         context = {"x": question.x}
         lead, plain = offset, None
@@ -215,8 +220,12 @@ class SwapForecaster(Forecaster):
 
     def _assemble(self) -> None:
         assert self._waiting is not None
-        self.guide, self.copies = self._waiting.build(self.grid)
-        self._waiting = None
+        assembly, self._waiting = self._waiting, None
+        self._build(assembly)
+
+    def _build(self, assembly: Assembly) -> None:
+        self.copies = assembly.build_copies(self.grid)
+        self.guide = assembly.build_guide(self.grid) if assembly.guide else None
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         if self._waiting is not None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_omni.oracles.anatomy import ends_in_sigmoid
 from torch_omni.oracles.gradient import GradientLearner
-from torch_omni.oracles.objectives import LogLoss, Objective
+from torch_omni.oracles.objectives import Objective
 from torch_omni.protocol.draws import private_rng
 from torch_omni.protocol.inputs import take_rows, to_numpy
 from torch_omni.protocol.team import Team
@@ -22,7 +22,7 @@ from torch_omni.swap.summing import sum_over_team
 
 SIGMOID_WARNING = (
     "The module ends in a sigmoid, but the forecaster expects a logit and applies its own. "
-    "Remove that sigmoid, or pass loss='squared'."
+    "Remove that sigmoid, or pass link='identity'."
 )
 
 
@@ -39,7 +39,7 @@ class GradientBank(Bank):
         self.team = team
         self.layout = find_layout(self.members[0].module)
         self._stacked: StackedLearners | None = None
-        self._looked_for_sigmoid = not isinstance(objective, LogLoss)
+        self._looked_for_sigmoid = not objective.sigmoid
 
     def _fast_path(self, batch: Batch) -> StackedLearners | None:
         if self.layout is None or not self.layout.fits(batch.x):

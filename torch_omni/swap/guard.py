@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from torch_omni.oracles.objectives import Objective
+from torch_omni.oracles.objectives import Mean, Objective, Quantile
 from torch_omni.protocol.statistics import Statistics
 
 _BANDS = 16
 _TOLERATED_SIGMAS = 2.25
 _VARIANCE_PRIOR = 5.0
+_NUDGE = {Mean: 0.3, Quantile: 0.1}  # Logits per σ of excess.
 _MOST_NUDGES = 6.0
 
 
@@ -23,6 +24,7 @@ class GroupGuard(Statistics):
         super().__init__()
         self.objective = objective
         self._grid = grid
+        self._nudge = _NUDGE[type(objective)] * objective.unit
         bands = min(_BANDS, len(grid))
         self._band = np.arange(len(grid)) * bands // len(grid)
         self.residuals = np.zeros((bands, groups))
@@ -32,7 +34,7 @@ class GroupGuard(Statistics):
     def shifts(self, members: np.ndarray) -> np.ndarray:
         """Map memberships (batch, groups) to raw shifts (batch, bands)."""
         total = members @ self.pressure.T
-        return self.objective.nudge * np.minimum(np.maximum(total, -_MOST_NUDGES), _MOST_NUDGES)
+        return self._nudge * np.minimum(np.maximum(total, -_MOST_NUDGES), _MOST_NUDGES)
 
     def band(self, level: np.ndarray) -> np.ndarray:
         return self._band[level]

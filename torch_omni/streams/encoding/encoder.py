@@ -141,6 +141,15 @@ class TableEncoder(nn.Module):
                     cells[slot] = " and ".join(parts.get(n, categories)[code] for n, code in pairs)
         return names.tolist()
 
+    def overflow_notes(self) -> list[str]:
+        """Which columns and intersections have more values than there was room for."""
+        crossed = [" × ".join(names) for names in self.plan.crossings]
+        names = [
+            *(name for at, name in enumerate(self._categorical) if self.categories.is_full(at)),
+            *(name for at, name in enumerate(crossed) if self.cells.is_full(at)),
+        ]
+        return [f"{name!r} has many values, and any further ones are pooled." for name in names]
+
     def _is_audited(self, name: str) -> bool:
         return not self.plan.audited or name in self.plan.audited
 

@@ -39,22 +39,22 @@ class Slots(nn.Module):
         arrivals = []
         for column, (values, positions) in enumerate(columns):
             table = self.tables[column]
-            if not all(value in table for value in values) and self._has_room(column):
+            if not all(value in table for value in values) and not self.is_full(column):
                 present, first_rows = np.unique(positions, return_index=True)
                 for position, row in zip(present.tolist(), first_rows.tolist(), strict=True):
                     if values[position] not in table:
                         arrivals.append((row, column, values[position]))
         # Row order makes the result independent of how rows were cut into blocks.
         for _, column, value in sorted(arrivals, key=lambda arrival: arrival[:2]):
-            if self._has_room(column):
+            if not self.is_full(column):
                 self.tables[column][value] = len(self.tables) + sum(map(len, self.tables))
 
-    def _has_room(self, column: int) -> bool:
+    def is_full(self, column: int) -> bool:
         beyond = len(self.tables[column]) - self.reserved[column]
         if beyond < 0:
-            return True
+            return False
         taken = sum(max(0, len(t) - r) for t, r in zip(self.tables, self.reserved, strict=True))
-        return beyond < 3 * (self.spare - taken)
+        return beyond >= 3 * (self.spare - taken)
 
     def get_extra_state(self) -> list[list[tuple[Any, int]]]:
         return [list(table.items()) for table in self.tables]

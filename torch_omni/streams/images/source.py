@@ -94,7 +94,7 @@ class ImageSource:
         """
         if rows < 1 or start < 0:
             raise InputError(f"Need rows >= 1 and start >= 0, not rows={rows} and start={start}.")
-        return regroup(self._pieces(start), rows, _join)
+        return regroup(self._pieces(start), rows, join_image_blocks)
 
     def _pieces(self, start: int) -> Iterator[ImageBlock]:
         # Work is done in pages at fixed rows, so that neither noise nor rounding can depend on
@@ -150,7 +150,7 @@ def _parts(block: ImageBlock) -> list[Any]:
     return [getattr(block, field.name) for field in fields(block)[2:]]
 
 
-def _join(blocks: Sequence[ImageBlock]) -> ImageBlock:
+def join_image_blocks(blocks: Sequence[ImageBlock]) -> ImageBlock:
     images, *arrays = zip(*map(_parts, blocks), strict=True)
     joined: list[Any] = [None if own[0] is None else np.concatenate(own) for own in arrays]
     size = sum(block.size for block in blocks)

@@ -1,0 +1,191 @@
+"""The settings of a run. Each field is a YAML key, a flag and a keyword argument.
+
+Only the standard library is imported here, so that `--help` answers at once.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from torch_omni.streams.options import ImageOptions, TableFormat
+
+
+@dataclass(kw_only=True)
+class OptimizerConfig:
+    """An optimiser.
+
+    Args:
+        name: A class in torch.optim. By default Adagrad.
+        lr: The learning rate, for a loss that is summed over the batch.
+        args: Its other arguments.
+    """
+
+    name: str | None = None
+    lr: float | None = None
+    args: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(kw_only=True)
+class WandbConfig:
+    """Tracking.
+
+    Args:
+        project: The wandb project.
+        name: The run's name in wandb.
+        mode: By default online if you are logged in, and otherwise offline.
+    """
+
+    project: str = "torch-omni"
+    name: str | None = None
+    mode: Literal["auto", "online", "offline", "disabled"] = "auto"
+
+
+@dataclass(kw_only=True)
+class TrainerConfig:
+    """Where and how the loop runs. These may change when a run is resumed.
+
+    Args:
+        accelerator: Lightning's accelerator, such as cpu or cuda.
+        devices: Processes on each machine. More than one uses Lightning's DDP strategy.
+        num_nodes: The number of machines.
+        threads: Threads for each process. By default 1, or all cores for images.
+        checkpoint_seconds: Time between checkpoints. One is also written when the run stops.
+        progress: Whether to show a progress bar.
+    """
+
+    accelerator: str = "cpu"
+    devices: int = 1
+    num_nodes: int = 1
+    threads: int | None = None
+    checkpoint_seconds: float = 30.0
+    progress: bool = True
+
+
+@dataclass(kw_only=True)
+class StreamConfig:
+    """What `run` and `conformal` share.
+
+    Args:
+        data: A table, a source of images, or - for standard input.
+        target: The column of labels.
+        drop: Columns to ignore, such as a,b.
+        groups: Columns to audit, with their intersections. By default every column, on its own.
+        weight: A column of sample weights.
+        network: linear, mlp, cnn, an import path or file.py:Class. By default mlp, or cnn for
+            images. vaw and pgd are the paper's linear oracles.
+        network_args: Arguments for the network's constructor.
+        levels: The number of forecast levels. By default 32, or 64 for conformal thresholds.
+        grid: sin2, uniform, or the levels themselves.
+        reduction: How the copy is chosen. stationary is the paper's Algorithm 1.
+        guide: Whether one network learns from every row and leads the copies.
+        tracker: Whether the guide is shifted by recent residuals, to follow drift.
+        guard: Whether the guide is shifted against groups that are off by more than chance.
+        link: The function applied to the network's output.
+        shared_trunk: Hold the network once, and give each level only a last layer.
+        horizon: The expected number of rounds. Levels and rates that are not given then follow
+            the paper's theorems.
+        optimizer: The copies' optimiser, and the guide's unless that has its own.
+        guide_optimizer: The guide's optimiser.
+        batch_size: Rows that are forecast before any of their labels is used.
+        label_delay: Further rows by which each label arrives late.
+        seed: Fixes the network's start and every draw.
+        out: The folder for the results. By default a new one under runs/.
+        resume: Continue the run in the out folder.
+        table: How a table is written.
+        images: How images are read and changed.
+        wandb: Tracking.
+        trainer: Where and how the loop runs.
+    """
+
+    data: Any = None
+    target: str | None = None
+    drop: list[str] = field(default_factory=list)
+    groups: list[str] = field(default_factory=list)
+    weight: str | None = None
+    network: Any = None
+    network_args: dict[str, Any] = field(default_factory=dict)
+    levels: int | None = None
+    grid: str | list[float] | None = None
+    reduction: Literal["hedge", "stationary"] = "hedge"
+    guide: bool = True
+    tracker: bool = True
+    guard: bool = True
+    link: Literal["sigmoid", "identity"] | None = None
+    shared_trunk: Literal["trained", "frozen"] | None = None
+    horizon: int | None = None
+    optimizer: OptimizerConfig = field(default_factory=OptimizerConfig)
+    guide_optimizer: OptimizerConfig = field(default_factory=OptimizerConfig)
+    batch_size: int = 32
+    label_delay: int = 0
+    seed: int = 0
+    out: str | None = None
+    resume: bool = False
+    table: TableFormat = field(default_factory=TableFormat)
+    images: ImageOptions = field(default_factory=ImageOptions)
+    wandb: WandbConfig = field(default_factory=WandbConfig)
+    trainer: TrainerConfig = field(default_factory=TrainerConfig)
+
+
+@dataclass(kw_only=True)
+class RunConfig(StreamConfig):
+    """Forecast a stream online, calibrated on every group.
+
+    Args:
+        positive: The label that counts as 1, where its spelling does not say. For images, the
+            positive classes, such as 0,6.
+        score: A column with an existing model's probabilities, to repair.
+        forecaster: swap is the reduction. finite and v are the paper's forecasters for a finite
+            class, which is the audited groups. plain is the network alone.
+        adversary: Play against this built-in stream in place of DATA, for `horizon` rounds.
+        adversary_args: Arguments for the adversary.
+    """
+
+    positive: str | None = None
+    score: str | None = None
+    forecaster: Literal["swap", "finite", "v", "plain"] = "swap"
+    adversary: str | None = None
+    adversary_args: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(kw_only=True)
+class ConformalConfig(StreamConfig):
+    """Give each row an interval, or each image a label set, that covers every group.
+
+    Args:
+        prediction: A column with a model's predictions, or two (low,high) from a quantile
+            regression. By default a point predictor is learned online.
+        spread: A column with the predicted size of the error, by which residuals are divided.
+        coverage: The share of rows that should be covered.
+        classifier: For images, an import path or file.py:Name that builds a trained classifier.
+        set_score: The score behind label sets.
+    """
+
+    prediction: list[str] = field(default_factory=list)
+    spread: str | None = None
+    coverage: float = 0.9
+    classifier: Any = None
+    set_score: Literal["lac", "aps"] = "lac"
+
+
+@dataclass(kw_only=True)
+class PredictConfig:
+    """Forecast new rows with a saved run, which stays as it is.
+
+    Args:
+        run_dir: The folder of the run.
+        data: A table or images with the run's feature columns, or - for standard input.
+        out: The CSV file to write.
+        decide: Losses to add a decision column for, such as absolute,cost:1:5.
+        network: The run's network again, unless it is built in. A checkpoint never imports code.
+        classifier: Likewise, the classifier of a run that gives label sets.
+        table: How a table is written.
+        images: Where a table keeps its image paths.
+    """
+
+    run_dir: str
+    data: str
+    out: str
+    decide: list[str] = field(default_factory=list)
+    network: str | None = None
+    classifier: str | None = None
+    table: TableFormat = field(default_factory=TableFormat)
+    images: ImageOptions = field(default_factory=ImageOptions)

@@ -1,0 +1,38 @@
+"""An online point predictor, for tables that bring no predictions of their own."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from torch_omni.conformal.scale import ScoreScale
+from torch_omni.protocol.forecast import Forecast
+from torch_omni.protocol.inputs import Inputs, to_numpy
+from torch_omni.swap import PlainForecaster
+
+_EDGE = 1e-6
+
+
+class OnlineRegressor(nn.Module):
+    """Trains the module on the target mapped into [0, 1], so that its scale does not matter."""
+
+    def __init__(self, module: nn.Module, **options: Any) -> None:
+        super().__init__()
+        self.network = PlainForecaster(module, 2, **options)
+        self.scale = ScoreScale(0.5, nonnegative=False)
+
+    def predict(self, x: Inputs) -> tuple[np.ndarray, Forecast]:
+        """Return (batch,) predictions, which are 0 before any label, and what `update` needs."""
+        forecast = self.network.predict(x)
+        assert forecast.guide is not None
+        frames = np.tile(self.scale.frame, (len(forecast), 1))
+        forecast.context["frames"] = torch.from_numpy(frames)
+        units = np.clip(to_numpy(forecast.guide).astype(np.float64), _EDGE, 1 - _EDGE)
+        return np.nan_to_num(self.scale.from_unit(units, frames)), forecast
+
+    def update(self, forecast: Forecast, y: np.ndarray, weight: np.ndarray) -> None:
+        units = self.scale.to_unit(y, to_numpy(forecast.context["frames"]))
+        self.network.update(forecast, np.nan_to_num(units), weight * ~np.isnan(units))
+        if weight.any():
+            self.scale.observe(y[weight > 0])

@@ -1,0 +1,51 @@
+"""A source of images as a stream of examples."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from torch_omni.streams.examples import Examples
+from torch_omni.streams.images import ImageBlock, ImageSource
+from torch_omni.streams.images.source import join_image_blocks
+from torch_omni.streams.recorded import RecordedStream
+from torch_omni.streams.tables.regroup import regroup
+
+_BLOCK_PIXELS = 2**23
+
+
+class ImageStream(RecordedStream):
+    def __init__(self, source: ImageSource) -> None:
+        super().__init__()
+        self.source = source
+        self.shape, self.total_rows = source.shape, source.total_rows
+        self.audit_count = len(source.group_names)
+        self.group_count = self.audit_count - 1
+        self.block_rows = min(self.block_rows, _BLOCK_PIXELS // int(np.prod(source.shape)))
+
+    def _read(self, rows: int) -> Iterator[ImageBlock]:
+        return self.source.blocks(rows)
+
+    def _regroup(self, blocks: Iterator[ImageBlock], rows: int) -> Iterator[ImageBlock]:
+        return regroup(blocks, rows, join_image_blocks)
+
+    def _contents(self, block: ImageBlock) -> list[np.ndarray]:
+        weights = [] if block.weight is None else [block.weight]
+        return [block.images.numpy(), block.classes, block.groups, *weights]
+
+    def _prepare(self, block: ImageBlock) -> Examples:
+        columns = {"source_row": block.source_row}
+        if block.weight is not None:
+            columns["weight"] = block.weight
+        groups = block.groups
+        return Examples(block.first_row, block.images, block.label, groups[:, 1:], groups, columns)
+
+    def group_names(self) -> list[str]:
+        return self.source.group_names
+
+    def layout(self) -> dict[str, Any]:
+        return {"images": asdict(self.source.layout), "classes": list(self.source.class_names)}
+
+    def notes(self) -> list[str]:
+        return self.source.notes

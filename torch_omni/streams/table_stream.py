@@ -1,0 +1,164 @@
+"""A table as a stream of encoded examples."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import torch
+
+from torch_omni.errors import InputError
+from torch_omni.streams.encoding import EncodingPlan, TableEncoder, plan_encoding
+from torch_omni.streams.examples import Examples
+from torch_omni.streams.recorded import RecordedStream
+from torch_omni.streams.tables import Block, Column, TableReader
+from torch_omni.streams.tables.columns import join_blocks
+from torch_omni.streams.tables.regroup import regroup
+
+_BLOCK_CELLS = 2**21
+# role: (what its values must be, the test). NaN fails each.
+_RULES = {
+    "score": ("a probability from 0 to 1", lambda values: (values >= 0) & (values <= 1)),
+    "weight": ("a number of 0 or more", lambda values: values >= 0),
+    "spread": ("a number above 0", lambda values: values > 0),
+}
+_ANY_NUMBER = ("a number", np.isfinite)
+
+
+def plan_table(
+    table: TableReader,
+    target: Column,
+    roles: Mapping[str, str],
+    drop: Sequence[str],
+    groups: Sequence[str],
+) -> dict[str, Any]:
+    """Return the layout of a `TableStream`, as plain values.
+
+    `roles` names the columns with a special use, such as {"score": "p"}. All but the weight are
+    features too, and so is every other column that is not the target or dropped.
+    """
+    label = table.find(target.name)
+    roles = {role: table.find(name) for role, name in roles.items()}
+    dropped = {table.find(name) for name in drop}
+    groups = list(dict.fromkeys(table.find(name) for name in groups))
+    for name in (*roles.values(), *groups):
+        if name == label:
+            raise InputError(f"Column {name!r} is the target, so it cannot also be an input.")
+    for name in groups:
+        if name in dropped or name == roles.get("weight"):
+            raise InputError(f"Column {name!r} is in --groups, so it must stay a feature.")
+    left_out = {label, roles.get("weight"), *dropped}
+    features = [name for name in table.names if name not in left_out]
+    plan = plan_encoding(table, features, groups, list(roles.values()))
+    return {"plan": asdict(plan), "target": asdict(target) | {"name": label}, "roles": roles}
+
+
+class TableStream(RecordedStream):
+    """Reads a table with a given layout. To serve, pass an `encoder`, which then stays as it is."""
+
+    def __init__(
+        self,
+        table: TableReader,
+        layout: dict[str, Any],
+        *,
+        live: bool = False,
+        encoder: TableEncoder | None = None,
+    ) -> None:
+        super().__init__()
+        self._table, self._layout, self._learns = table, layout, encoder is None
+        self.encoder = encoder or make_encoder(layout)
+        self._roles = {r: n for r, n in layout["roles"].items() if self._learns or r != "weight"}
+        self._target = Column(**layout["target"]) if self._learns else None
+        columns = {column.name: column for column in self.encoder.plan.columns}
+        columns |= {name: Column(name, "number") for name in self._roles.values()}
+        self._columns = [*columns.values(), *([self._target] if self._target else [])]
+        for column in self._columns:
+            table.find(column.name)
+        self._encoder_before: dict[str, Any] = {}
+        self.shape, self.live, self.total_rows = (self.encoder.width,), live, table.total_rows
+        self.group_count, self.audit_count = self.encoder.group_count, self.encoder.audit_count
+        widest = max(self.encoder.width, self.audit_count)
+        self.block_rows = min(self.block_rows, _BLOCK_CELLS // widest)
+
+    def _read(self, rows: int) -> Iterator[Block]:
+        for block in self._table.blocks(self._columns, rows):
+            problems = []
+            for role, name in self._roles.items():
+                wanted, test = _RULES.get(role, _ANY_NUMBER)
+                if not (good := test(block.values[name])).all():
+                    problems.append((int(good.argmin()), name, role, wanted))
+            if problems:
+                row, name, role, wanted = min(problems)
+                if row:
+                    yield block.slice(0, row)
+                value = block.values[name][row]
+                raise InputError(
+                    f"In row {block.first_row + row + 1}, column {name!r}: the {role} must be "
+                    f"{wanted}, but it is {'missing' if np.isnan(value) else f'{value:g}'}."
+                )
+            yield block
+
+    def _regroup(self, blocks: Iterator[Block], rows: int) -> Iterator[Block]:
+        return regroup(blocks, rows, join_blocks)
+
+    def _contents(self, block: Block) -> list[np.ndarray]:
+        return [part for cells in block.values.values() for part in _canonical(cells)]
+
+    def _prepare(self, block: Block) -> Examples:
+        if self._learns:
+            self._encoder_before = self.encoder.state_dict()
+        encoded = self.encoder.encode(block, self._learns)
+        label = block.values[self._target.name] if self._target else np.full(block.size, np.nan)
+        columns = {role: block.values[name] for role, name in self._roles.items()}
+        x = torch.from_numpy(encoded.features)
+        return Examples(block.first_row, x, label, encoded.groups, encoded.audited, columns)
+
+    def group_names(self) -> list[str]:
+        return self.encoder.group_names()
+
+    def layout(self) -> dict[str, Any]:
+        return self._layout
+
+    def notes(self) -> list[str]:
+        return [*self._table.notes, *self.encoder.plan.notes, *self.encoder.overflow_notes()]
+
+    def fraction_read(self) -> float | None:
+        return self._table.fraction_read()
+
+    def state_dict(self) -> dict[str, Any]:
+        encoder = self.encoder
+        if self._block is not None and self._used < self._block.size:
+            # The encoder is at the end of the block, and the run is not.
+            encoder = make_encoder(self._layout)
+            encoder.load_state_dict(self._encoder_before)
+            if self._used:
+                encoder.encode(self._block.slice(0, self._used))
+        return {**super().state_dict(), "encoder": encoder.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.encoder.load_state_dict(state["encoder"])
+
+    def close(self) -> None:
+        self._table.close()
+
+
+def make_encoder(layout: dict[str, Any]) -> TableEncoder:
+    plan = layout["plan"]
+    return TableEncoder(EncodingPlan(**plan | {"columns": [Column(**c) for c in plan["columns"]]}))
+
+
+def is_live(source: Any) -> bool:
+    """Whether the source is standard input or a pipe."""
+    return isinstance(source, str | Path) and (str(source) == "-" or Path(source).is_fifo())
+
+
+def _canonical(cells: Any) -> list[np.ndarray]:
+    """Arrays that are equal whenever the values are, whatever file they came from."""
+    if isinstance(cells, np.ndarray):
+        return [np.where(np.isnan(cells), np.inf, cells + 0.0)]
+    _, offsets, text = (cells := cells.cast(pa.string()).fill_null("")).buffers()
+    ends = np.frombuffer(offsets, np.int32)[cells.offset : cells.offset + len(cells) + 1]
+    return [np.diff(ends), np.frombuffer(text or b"", np.uint8)[ends[0] : ends[-1]]]

@@ -1,1 +1,71 @@
-"""Online multicalibration and omniprediction for any PyTorch module."""
+"""Online multicalibration and omniprediction for any PyTorch module.
+
+Names load on first use, so that the command line starts at once and the forecasters never load
+Lightning or wandb. Metrics are in `torch_omni.metrics`, losses in `torch_omni.decisions` and
+built-in networks in `torch_omni.networks`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torch_omni.conformal import IntervalPredictor, SetPredictor, ThresholdPredictor
+    from torch_omni.decisions import decide
+    from torch_omni.errors import OmniError
+    from torch_omni.minimax import FiniteClassForecaster, VForecaster
+    from torch_omni.oracles import Oracle, ProjectedGradient, VovkAzouryWarmuth
+    from torch_omni.protocol.forecast import Forecast
+    from torch_omni.streams.adversaries import Adversary
+    from torch_omni.swap import PlainForecaster, SwapForecaster, check_oracle
+    from torch_omni.training.auditing import run_audit
+    from torch_omni.training.runner import run, run_conformal
+    from torch_omni.training.serving import load_run
+
+__all__ = [
+    "Adversary",
+    "FiniteClassForecaster",
+    "Forecast",
+    "IntervalPredictor",
+    "OmniError",
+    "Oracle",
+    "PlainForecaster",
+    "ProjectedGradient",
+    "SetPredictor",
+    "SwapForecaster",
+    "ThresholdPredictor",
+    "VForecaster",
+    "VovkAzouryWarmuth",
+    "check_oracle",
+    "decide",
+    "load_run",
+    "run",
+    "run_audit",
+    "run_conformal",
+]
+
+_HOMES = {
+    "conformal": ["IntervalPredictor", "SetPredictor", "ThresholdPredictor"],
+    "decisions": ["decide"],
+    "errors": ["OmniError"],
+    "minimax": ["FiniteClassForecaster", "VForecaster"],
+    "oracles": ["Oracle", "ProjectedGradient", "VovkAzouryWarmuth"],
+    "protocol.forecast": ["Forecast"],
+    "streams.adversaries": ["Adversary"],
+    "swap": ["PlainForecaster", "SwapForecaster", "check_oracle"],
+    "training.auditing": ["run_audit"],
+    "training.runner": ["run", "run_conformal"],
+    "training.serving": ["load_run"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("decisions", "errors", "metrics", "networks"):
+        return import_module(f"{__name__}.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

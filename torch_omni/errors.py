@@ -15,3 +15,11 @@ class DivergenceError(OmniError, FloatingPointError):
 
 class CheckpointError(OmniError):
     """Saved state that cannot be written, read or continued."""
+
+
+class RunInterrupted(OmniError):
+    """A signal stopped a run, which saved its state first."""
+
+    def __init__(self, signal: int, rounds: int) -> None:
+        super().__init__(f"Stopped and saved after {rounds:,} rounds. Continue with --resume.")
+        self.signal = signal

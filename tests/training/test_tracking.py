@@ -8,7 +8,7 @@ import torch
 import wandb
 
 from torch_omni.errors import InputError
-from torch_omni.training.monitor import ForecastMonitor
+from torch_omni.monitors import ForecastMonitor
 from torch_omni.training.tracking import Tracker
 
 

@@ -16,9 +16,12 @@ _BLOCK_PIXELS = 2**23
 
 
 class ImageStream(RecordedStream):
-    def __init__(self, source: ImageSource) -> None:
+    """Unlabelled images know no classes, so serving passes those of the run."""
+
+    def __init__(self, source: ImageSource, classes: list[str] | None = None) -> None:
         super().__init__()
         self.source = source
+        self._classes = list(source.class_names) if classes is None else classes
         self.shape, self.total_rows = source.shape, source.total_rows
         self.audit_count = len(source.group_names)
         self.group_count = self.audit_count - 1
@@ -45,7 +48,7 @@ class ImageStream(RecordedStream):
         return self.source.group_names
 
     def layout(self) -> dict[str, Any]:
-        return {"images": asdict(self.source.layout), "classes": list(self.source.class_names)}
+        return {"images": asdict(self.source.layout), "classes": self._classes}
 
     def notes(self) -> list[str]:
         return self.source.notes

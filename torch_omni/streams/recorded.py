@@ -68,7 +68,7 @@ class RecordedStream(Stream):
         contents = self._contents(block)
         before = checksums or [0] * len(contents)
         return [
-            zlib.crc32(np.ascontiguousarray(part), start)
+            zlib.crc32(np.ascontiguousarray(part).data, start)
             for part, start in zip(contents, before, strict=True)
         ]
 
@@ -78,7 +78,8 @@ class RecordedStream(Stream):
         return self._add_to(self._checksums, self._block.slice(0, self._used))
 
     def _after_saved_rows(self, blocks: Iterator[Any]) -> Iterator[Any]:
-        remaining, checksums, rest = self._start, [], None
+        checksums: list[int] = []
+        remaining, rest = self._start, None
         while remaining and (block := next(blocks, None)) is not None:
             count = min(remaining, block.size)
             checksums = self._add_to(checksums, block.slice(0, count))

@@ -121,8 +121,8 @@ class SwapForecaster(Forecaster):
     ) -> Self:
         """Algorithm 1 as printed: a uniform grid with m = T^(1/4), squared loss and no guide."""
         paper = {"grid": "uniform", "reduction": "stationary", "guide": False, "link": "identity"}
-        levels = levels or round(max(horizon, 1) ** 0.25) + 1
-        return cls(module, levels, horizon=horizon, **(paper | options))
+        options = {**paper, **options}
+        return cls(module, levels, horizon=horizon, **options)
 
     def _prepare(self, question: Question) -> tuple[Batch, np.ndarray]:
         """Return the batch as learners see it, and the user's score as a raw output."""

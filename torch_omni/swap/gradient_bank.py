@@ -91,7 +91,7 @@ class GradientBank(Bank):
                     total.backward()
                     total = total.detach()
             if self.team.size > 1:
-                sum_over_team(member, total, np.bincount(owners[rows]).argmax(), self.team)
+                sum_over_team(member, total, int(np.bincount(owners[rows]).argmax()), self.team)
             return float(total)
 
         owners = self.team.owners(len(y))

@@ -11,7 +11,7 @@ from torch_omni.protocol.inputs import to_numpy
 from torch_omni.streams.examples import Examples, Stream
 
 if TYPE_CHECKING:
-    from torch_omni.training.monitor import Monitor
+    from torch_omni.monitors import Monitor
 
 # One array per name, each with a row per example.
 Record = dict[str, np.ndarray]

@@ -17,7 +17,7 @@ from torch_omni.streams.examples import Examples, Stream
 from torch_omni.training.task import Record, Task, shown_groups
 
 if TYPE_CHECKING:
-    from torch_omni.training.monitor import Monitor
+    from torch_omni.monitors import Monitor
 
 
 class _ConformalTask(Task):
@@ -34,7 +34,7 @@ class _ConformalTask(Task):
         return {"level": to_numpy(forecast.level), "unit_score": to_numpy(unit_score)}
 
     def make_monitor(self, stream: Stream, seed: int) -> "Monitor":
-        from torch_omni.training.monitor import CoverageMonitor
+        from torch_omni.monitors import CoverageMonitor
 
         return CoverageMonitor(
             grid=torch.from_numpy(self.predictor.forecaster.points),

@@ -14,7 +14,7 @@ from torch_omni.swap import PlainForecaster, SwapForecaster
 from torch_omni.training.task import Record, Task, as_float64, shown_groups
 
 if TYPE_CHECKING:
-    from torch_omni.training.monitor import Monitor
+    from torch_omni.monitors import Monitor
 
 
 class ForecastTask(Task):
@@ -62,7 +62,7 @@ class ForecastTask(Task):
         return record
 
     def make_monitor(self, stream: Stream, seed: int) -> "Monitor":
-        from torch_omni.training.monitor import ForecastMonitor
+        from torch_omni.monitors import ForecastMonitor
 
         return ForecastMonitor(
             grid=torch.from_numpy(self.forecaster.points),

@@ -64,7 +64,8 @@ def plan_encoding(
             # A column with many values early will bring many more.
             plan.room[name] = min(_MOST_RESERVED, distinct * (1 if distinct <= _FEW_VALUES else 2))
         elif column.kind == "number" and name in groups and name not in numeric:
-            if (distinct := len(np.unique(cells))) <= _FEW_VALUES:
+            distinct = len(np.unique(cells))
+            if distinct <= _FEW_VALUES:
                 column, plan.room[name] = replace(column, kind="category"), distinct
         plan.columns.append(column)
     _plan_crossings(plan)

@@ -11,7 +11,7 @@ from torch_omni.metrics.functional import chance
 from torch_omni.metrics.functional import coverage as sizes
 from torch_omni.metrics.functional.calibration import finite_class_errors
 from torch_omni.metrics.functional.levels import level_sums, ratio
-from torch_omni.training.monitor_base import Monitor, Sums, Totals, listed_groups, records
+from torch_omni.monitors.base import Monitor, Sums, Totals, listed_groups, records
 
 _MIN_GAP_ROWS = 300
 _HEAT_MAP_GROUPS = 12

@@ -10,7 +10,7 @@ from torch_omni.decisions import CostSensitiveLoss, parse_loss
 from torch_omni.metrics.functional import calibration, chance
 from torch_omni.metrics.functional.levels import ratio
 from torch_omni.metrics.functional.regret import loss_table, omniprediction_regrets
-from torch_omni.training.monitor_base import Totals, records
+from torch_omni.monitors.base import Totals, records
 
 NAMED_LOSSES = [parse_loss(name) for name in ("squared", "log", "absolute", "cost:1:5", "cost:5:1")]
 COST_THRESHOLDS = [step / 20 for step in range(1, 20)]

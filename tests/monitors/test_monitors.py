@@ -9,8 +9,8 @@ import torch
 
 from torch_omni import metrics
 from torch_omni.errors import InputError
-from torch_omni.training.monitor import CoverageMonitor, ForecastMonitor
-from torch_omni.training.monitor_base import HISTORY_LENGTH
+from torch_omni.monitors import CoverageMonitor, ForecastMonitor
+from torch_omni.monitors.base import HISTORY_LENGTH
 
 GRID = (torch.arange(8, dtype=torch.float64) + 0.5) / 8
 NAMES = ["everyone", "left", "", "never seen"]

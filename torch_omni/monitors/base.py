@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -69,6 +69,8 @@ class Monitor(ABC):
         windowed: The names of the totals from which `_recent` works.
         others: Further metrics to save.
     """
+
+    update: Callable[..., None]  # Each monitor has its own keyword arguments.
 
     def __init__(self, sums: Sums, windowed: Sequence[str], **others: StreamMetric) -> None:
         self._sums = sums

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch_omni.metrics import HindsightRegretEstimate
 from torch_omni.metrics.functional.levels import level_edges, level_of, level_sums
 from torch_omni.metrics.functional.regret import loss_table
-from torch_omni.training.monitor_base import Monitor, Sums, Totals, listed_groups
-from torch_omni.training.monitor_scorecard import COST_THRESHOLDS, NAMED_LOSSES, Scorecard
+from torch_omni.monitors.base import Monitor, Sums, Totals, listed_groups
+from torch_omni.monitors.scorecard import COST_THRESHOLDS, NAMED_LOSSES, Scorecard
 
 _HEAT_MAP_GROUPS = 12
 

@@ -1,0 +1,31 @@
+"""The `torch-omni` command. Nothing heavy is imported until the arguments are known to be good."""
+
+import io
+import sys
+from collections.abc import Sequence
+
+from torch_omni.cli.commands import COMMANDS
+from torch_omni.cli.parsing import parse
+from torch_omni.errors import OmniError, RunInterrupted
+
+_SIGNAL_EXIT_BASE = 128
+_CTRL_C_EXIT = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    for output in (sys.stdout, sys.stderr):
+        if isinstance(output, io.TextIOWrapper):
+            output.reconfigure(errors="replace")  # Not every terminal can show σ.
+    try:
+        name, settings = parse(sys.argv[1:] if arguments is None else list(arguments))
+        return COMMANDS[name](settings)
+    except RunInterrupted as stop:
+        print(stop, file=sys.stderr)
+        return _SIGNAL_EXIT_BASE + stop.signal
+    except (OmniError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return _CTRL_C_EXIT

@@ -1,0 +1,71 @@
+"""Each command: call the library, and print how it went."""
+
+from collections.abc import Callable
+from importlib.resources import as_file, files
+from pathlib import Path
+from typing import Any
+
+Settings = dict[str, Any]
+
+_DEMO_CREDIT = (
+    "Bank Marketing, 41,188 calls in date order: will this client subscribe?\n"
+    "Data: Moro, Rita and Cortez, UCI, doi 10.24432/C5K306, CC BY 4.0."
+)
+
+
+def demo(settings: Settings) -> int:
+    print(_DEMO_CREDIT, flush=True)
+    with as_file(files("torch_omni") / "data" / "bank.csv.gz") as path:
+        # A call's duration is known only after the call, so it leaks the label.
+        return run({**settings, "data": path, "target": "y", "drop": ["duration"]})
+
+
+def run(settings: Settings) -> int:
+    from torch_omni.training import runner
+
+    return _finish(runner.run(**settings))
+
+
+def conformal(settings: Settings) -> int:
+    from torch_omni.training.runner import run_conformal
+
+    return _finish(run_conformal(**settings))
+
+
+def audit(settings: Settings) -> int:
+    from torch_omni.report import text_summary
+    from torch_omni.training.auditing import run_audit
+
+    summary = run_audit(**settings)
+    print(f"{_outputs(summary)}\n\n{text_summary(summary)}")  # It ends with the repair command.
+    return int(summary["failed"])
+
+
+def predict(settings: Settings) -> int:
+    from torch_omni.config import PredictConfig
+    from torch_omni.training.serving import predict_to_file
+    from torch_omni.training.settings import from_plain
+
+    rows = predict_to_file(from_plain(PredictConfig, settings))
+    print(f"Wrote {rows:,} rows to {settings['out']}.")
+    return 0
+
+
+def _finish(summary: Settings) -> int:
+    from torch_omni.report import text_summary
+
+    if summary:
+        print(f"\n{text_summary(summary)}\n\n{_outputs(summary)}")
+    return 0
+
+
+def _outputs(summary: Settings) -> str:
+    folder = Path(summary["out"])
+    written = sorted(path.name for path in folder.iterdir() if not path.name.startswith("."))
+    lines = [f"Outputs in {folder}: {', '.join(written)}", f"Report: {folder / 'report.html'}"]
+    return "\n".join(lines + [f"wandb: {url}" for url in [summary["wandb_url"]] if url])
+
+
+COMMANDS: dict[str, Callable[[Settings], int]] = {
+    command.__name__: command for command in (demo, run, conformal, audit, predict)
+}

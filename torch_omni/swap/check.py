@@ -1,0 +1,98 @@
+"""Tell users what is wrong with their module before a stream does."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_omni.errors import InputError, OmniError
+from torch_omni.oracles.anatomy import drop_final_sigmoid, ends_in_sigmoid, private_copy
+from torch_omni.oracles.closure import AffineClosure, one_per_row
+from torch_omni.oracles.interface import Oracle
+from torch_omni.protocol.draws import private_rng
+from torch_omni.protocol.inputs import Inputs, count_rows, map_tensors, take_rows
+from torch_omni.swap.forecaster import SwapForecaster
+from torch_omni.swap.gradient_bank import SIGMOID_WARNING
+
+
+def check_oracle(module: nn.Module, example_input: Inputs, **options: Any) -> None:
+    """Raise `InputError` with every reason why `module` would not work as an oracle.
+
+    Neither the module, the input nor the global RNG is changed.
+
+    Args:
+        module: The module, or an `Oracle`.
+        example_input: A batch of a few different rows.
+        **options: Those of `SwapForecaster` that you mean to use, such as `link` or `optimizer`.
+    """
+    if isinstance(example_input, np.ndarray):
+        example_input = torch.tensor(example_input)
+    try:
+        with private_rng(0), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", SIGMOID_WARNING[:30])
+            # Playing first reports a module that cannot run in the forecaster's own words.
+            forecaster = _play(module, example_input, options)
+            x = forecaster.predict(example_input, groups=_no_groups(forecaster, example_input))
+            problems = _inspect(private_copy(module), x.context["x"], options)
+    except OmniError as error:
+        problems = [str(error)]
+    if problems:
+        listed = "".join(f"\n- {problem}" for problem in problems)
+        raise InputError(f"{type(module).__name__} cannot be used as an oracle:{listed}")
+
+
+def _no_groups(forecaster: SwapForecaster, x: Inputs) -> Tensor | None:
+    return torch.zeros(count_rows(x), forecaster.groups) if forecaster.groups else None
+
+
+def _play(module: nn.Module, x: Inputs, options: dict[str, Any]) -> SwapForecaster:
+    """A whole batch, then one row, which is what a copy often gets."""
+    forecaster = SwapForecaster(module, **{"levels": 2, **options})
+    for batch in (x, take_rows(x, slice(1))):
+        forecast = forecaster.predict(batch, groups=_no_groups(forecaster, batch))
+        forecaster.update(forecast, torch.arange(1, len(forecast) + 1) % 2)
+    return forecaster
+
+
+def _inspect(module: nn.Module, x: Inputs, options: dict[str, Any]) -> list[str]:
+    sigmoid_link = options.get("link", "sigmoid") == "sigmoid"
+    if sigmoid_link:
+        drop_final_sigmoid(module)
+    closure = AffineClosure(module, 0, 1.0, torch.zeros(()))
+
+    def output(batch: Inputs) -> Tensor:
+        batch, rows = map_tensors(torch.clone, batch), count_rows(batch)
+        if isinstance(module, Oracle):
+            return one_per_row(module.predict(batch), rows, module)
+        return closure.evaluate(batch, rows)
+
+    with torch.enable_grad():
+        output(x)  # Lazy layers take their shapes.
+        before = map_tensors(torch.clone, module.state_dict())
+        first, second = output(x), output(x)
+    problems = []
+    if not _same(before, module.state_dict()):
+        problems.append("It changes its own state while predicting. Do that only if self.training.")
+    elif not torch.equal(first, second):
+        problems.append("It is random in evaluation mode. Pass training=self.training to dropout.")
+    elif not torch.allclose(first[-1:], output(take_rows(x, slice(-1, None))), 1e-2, 1e-4):
+        problems.append(
+            "A row's output depends on other rows of the batch. Look for a missing "
+            "batch_first=True, or for statistics taken over the batch."
+        )
+    if isinstance(module, Oracle):
+        return problems
+    if any(p.requires_grad for p in module.parameters()) and not first.requires_grad:
+        problems.append("No gradient reaches its parameters. Look for detach() or no_grad().")
+    if sigmoid_link and ends_in_sigmoid(first):
+        problems.append(SIGMOID_WARNING)
+    return problems
+
+
+def _same(before: Any, after: Any) -> bool:
+    tensors: list[list[Tensor]] = [[], []]
+    for state, found in zip((before, after), tensors, strict=True):
+        map_tensors(found.append, state)
+    return len(tensors[0]) == len(tensors[1]) and all(map(torch.equal, *tensors))

@@ -1,0 +1,75 @@
+"""The checkpoint file: tensors and plain values, written whole or not at all."""
+
+import io
+import os
+import pickle
+import zipfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_omni.errors import CheckpointError
+
+FILE_NAME = "checkpoint.pt"
+FORMAT = "torch_omni checkpoint"
+VERSION = 1
+
+
+def write_atomically(path: Path, content: bytes | memoryview) -> None:
+    """Write beside `path`, sync and rename, so that a crash or a full disk keeps the old file."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+        if os.name == "posix":  # The rename itself lasts only once the folder is synced.
+            folder = os.open(path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
+    except OSError as error:
+        with suppress(OSError):
+            partial.unlink()
+        raise CheckpointError(
+            f"Cannot write {path}: {error.strerror}. Any earlier version of it is intact."
+        ) from error
+
+
+def save_checkpoint(path: Path, state: dict[str, Any]) -> None:
+    content = io.BytesIO()
+    torch.save({"format": FORMAT, "version": VERSION, **state}, content)
+    write_atomically(path, content.getbuffer())
+
+
+def load_checkpoint(path: Path) -> dict[str, Any]:
+    """Read a checkpoint without running or importing anything that it names."""
+    if not path.is_file():
+        raise CheckpointError(f"There is no {path.name} in {path.parent}.")
+    foreign = CheckpointError(f"{path} is not a torch_omni checkpoint.")
+    # One read, since a run in progress may replace the file at any time.
+    content = io.BytesIO(path.read_bytes())
+    try:
+        with zipfile.ZipFile(content) as archive:
+            intact = archive.testzip() is None  # torch.load does not check the sums.
+    except Exception:
+        intact = False
+    if not intact:
+        raise CheckpointError(f"{path} is truncated, damaged or not a torch_omni checkpoint.")
+    try:
+        content.seek(0)
+        state = torch.load(content, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, EOFError) as error:
+        raise foreign from error
+    if not isinstance(state, dict) or state.get("format") != FORMAT:
+        raise foreign
+    if not isinstance(state.get("version"), int) or state["version"] > VERSION:
+        raise CheckpointError(
+            f"{path} has format version {state.get('version')}, and this torch_omni reads up to "
+            f"version {VERSION}. Upgrade torch_omni."
+        )
+    return state

@@ -41,7 +41,7 @@ class ConformalPredictor(nn.Module):
         if not 0 < coverage < 1:
             raise InputError(f"coverage must lie strictly between 0 and 1, not {coverage}.")
         options = {"grid": "uniform", **options}
-        if levels is None and isinstance(options["grid"], str):
+        if levels is None and isinstance(options["grid"], str) and not options.get("horizon"):
             levels = 64
         self.coverage = coverage
         self.forecaster = SwapForecaster(module, levels, quantile=coverage, **options)

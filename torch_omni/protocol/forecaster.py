@@ -12,7 +12,14 @@ from torch_omni.errors import CheckpointError, InputError
 from torch_omni.protocol.draws import sample, uniforms
 from torch_omni.protocol.forecast import Forecast
 from torch_omni.protocol.grid import GridSpec, make_grid
-from torch_omni.protocol.inputs import Inputs, checked, count_rows, own_inputs, to_numpy
+from torch_omni.protocol.inputs import (
+    Inputs,
+    checked,
+    count_rows,
+    memberships,
+    own_inputs,
+    to_numpy,
+)
 from torch_omni.protocol.ledger import Ledger
 
 STATE_VERSION = 1
@@ -20,12 +27,12 @@ STATE_VERSION = 1
 
 @dataclass
 class Question:
-    """A checked batch: `x`, `rounds` (batch,), `score` (batch,) and `groups` (batch, groups)."""
+    """A checked batch: `x`, `rounds` and `score` (batch,), and `members` (batch, 1 + groups)."""
 
     x: Inputs
     rounds: np.ndarray
     score: np.ndarray | None
-    groups: np.ndarray
+    members: np.ndarray
 
 
 @dataclass
@@ -87,9 +94,7 @@ class Forecaster(nn.Module, ABC):
                 x,
                 rounds,
                 None if score is None else checked("score", score, (size,), 0, 1),
-                checked("groups", groups, (size, self.groups), 0, 1)
-                if self.groups
-                else np.empty((size, 0)),
+                memberships(groups, size, self.groups),
             )
         )
         level = self._draw(answer, rounds) if answer.level is None else answer.level

@@ -91,3 +91,16 @@ def checked(
             cause = f"outside [{low:g}, {high:g}]" if np.isfinite(value) else "not finite"
             raise InputError(f"{name} in row {where[0]} of the batch is {value}, which is {cause}.")
     return array
+
+
+def memberships(groups: Any, rows: int, count: int) -> np.ndarray:
+    """Return checked float32 memberships (rows, 1 + count). Everyone is the first group."""
+    members = np.empty((rows, 1 + count), np.float32)
+    members[:, 0] = 1
+    if count:
+        array = to_numpy(groups) if isinstance(groups, Tensor) else groups
+        sound = (
+            isinstance(array, np.ndarray) and array.dtype == bool and array.shape == (rows, count)
+        )
+        members[:, 1:] = array if sound else checked("groups", array, (rows, count), 0, 1)
+    return members

@@ -15,7 +15,7 @@ from torch_omni.swap.guide import Guide, trunk_head
 
 # AdaGrad on the summed loss, as (rate, first accumulator): for a module that learns from
 # scratch, and for a copy that only corrects the guide.
-_ADAGRAD = {Mean: ((0.07, 1.0), (0.05, 4.0)), Quantile: ((0.07, 1.0), (0.02, 4.0))}
+_ADAGRAD = {Mean: ((0.07, 1.0), (0.035, 4.0)), Quantile: ((0.07, 1.0), (0.02, 4.0))}
 
 
 def default_optimizer(objective: Objective, corrects: bool) -> OptimizerFactory:

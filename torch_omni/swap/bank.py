@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,16 @@ from torch_omni.protocol.inputs import Inputs, take_rows, to_numpy
 
 @dataclass
 class Batch:
-    """What learners may look at: `x`, `groups` (batch, groups) and `rounds` (batch,)."""
+    """What learners may look at: `x`, `groups` (batch, groups) and `rounds` (batch,).
+
+    The fast path keeps `products` here between probes, so a batch must not outlive an update.
+    """
 
     x: Inputs
     groups: np.ndarray
     rounds: np.ndarray
     seed: int
+    products: dict[int, np.ndarray] = field(default_factory=dict)
 
 
 def split_by_learner(learner: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

@@ -23,7 +23,10 @@ _RESHAPES = ("squeeze", "flatten", "view", "reshape", torch.squeeze, torch.flatt
 
 @dataclass(frozen=True)
 class Layout:
-    """`layers` holds each linear layer's name and the activation after it, if any."""
+    """A chain of `layers`, each a name and the activation after it, plus a linear `skip`.
+
+    A module that is one linear layer is all skip.
+    """
 
     layers: tuple[tuple[str, str | None], ...]
     skip: str | None
@@ -43,7 +46,7 @@ def find_layout(module: nn.Module) -> Layout | None:
     if not all(_is_transparent(part) for part in module.modules()):
         return None
     if type(module) is nn.Linear:
-        return Layout((("", None),), None, module.in_features) if module.out_features == 1 else None
+        return Layout((), "", module.in_features) if module.out_features == 1 else None
     try:
         with private_rng(0):
             nodes = list(fx.Tracer().trace(private_copy(module)).nodes)
@@ -68,7 +71,8 @@ def find_layout(module: nn.Module) -> Layout | None:
         return None
     first = module.get_submodule(chains[0][0][0])
     assert isinstance(first, nn.Linear)
-    return Layout(tuple(chains[0]), chains[1][0][0] if added else None, first.in_features)
+    skip = chains.pop()[0][0] if [activation for _, activation in chains[-1]] == [None] else None
+    return Layout(tuple(chains[0]) if chains else (), skip, first.in_features)
 
 
 def _is_transparent(part: nn.Module) -> bool:

@@ -25,6 +25,7 @@ from torch_omni.swap.guard import GroupGuard
 from torch_omni.swap.guide import Guide
 from torch_omni.swap.hedge import Probe, hedge
 from torch_omni.swap.tracker import DriftTracker
+from torch_omni.swap.tuning import levels_for
 
 
 class SwapForecaster(Forecaster):
@@ -38,7 +39,8 @@ class SwapForecaster(Forecaster):
     Args:
         module: Gives one logit per row. It is copied, never changed. An `Oracle` brings its own
             way of learning, and has no guide, link or optimiser.
-        levels: The number of grid points, and so of copies. 32 unless `grid` is a list.
+        levels: The number of grid points, and so of copies. 32 unless `grid` is a list or
+            `horizon` is given.
         grid: "sin2", "uniform" or the levels themselves.
         reduction: "hedge", or "stationary" for Algorithm 1.
         guide: Whether one more instance learns from every row and leads the copies.
@@ -51,8 +53,9 @@ class SwapForecaster(Forecaster):
             The default is AdaGrad.
         guide_optimizer: The same for the guide, if it should differ.
         shared_trunk: "trained" or "frozen" holds the module once, and copies its last layer.
-        horizon: T for "stationary", which mixes in 1/T of the uniform distribution (1/√T for
-            a quantile). Without it, T is the number of rounds so far.
+        horizon: T, the expected number of rounds. It sets `levels` as the theorems do.
+            "stationary" mixes in 1/T of the uniform distribution (1/√T for a quantile), and
+            without a horizon takes T to be the number of rounds so far.
         distributed: Share each batch among the processes of `torch.distributed`.
         seed: Keys every random draw.
 
@@ -87,11 +90,12 @@ class SwapForecaster(Forecaster):
         distributed: bool = False,
         seed: int = 0,
     ) -> None:
-        super().__init__(grid, levels, seed, groups)
         if reduction not in ("hedge", "stationary"):
             raise InputError(f"Unknown reduction {reduction!r}. Use 'hedge' or 'stationary'.")
-        if horizon is not None and horizon < 1:
-            raise InputError(f"horizon counts rounds, so it cannot be {horizon}.")
+        if horizon is not None:
+            chosen = levels_for(horizon, reduction, quantile is not None)
+            levels = chosen if levels is None and isinstance(grid, str) else levels
+        super().__init__(grid, levels, seed, groups)
         module = private_copy(module)
         is_oracle = isinstance(module, Oracle)
         guide = guide and not is_oracle
@@ -128,14 +132,14 @@ class SwapForecaster(Forecaster):
         """Return the batch as learners see it, and the user's score as a raw output."""
         if self._waiting is not None:
             self._discover_shapes(self._waiting.module, question)
-        batch = Batch(question.x, question.groups, question.rounds, self.seed)
+        batch = Batch(question.x, question.members[:, 1:], question.rounds, self.seed)
         score = question.score
         return batch, np.zeros(len(batch.rounds)) if score is None else self._objective.raw(score)
 
     def _answer(self, question: Question) -> Answer:
         size, rounds = len(question.rounds), question.rounds
         batch, offset = self._prepare(question)
-        notes = {"groups": question.groups, "offset": offset}
+        notes = {"members": question.members, "offset": offset}
         context = {"x": question.x}
         lead, plain = offset, None
         if self.guide is not None:
@@ -143,7 +147,7 @@ class SwapForecaster(Forecaster):
             plain = self._objective.output(lead)
             if features is not None:
                 batch.x = context["features"] = features
-        members = _with_everyone(question.groups)
+        members = question.members
         if self.tracker is not None:
             notes["signals"] = self.tracker.signals(members)
             notes["tracked"] = lead = lead + notes["signals"] @ self.tracker.gains
@@ -189,15 +193,14 @@ class SwapForecaster(Forecaster):
 
     def _learn(self, forecast: Forecast, y: np.ndarray, weight: np.ndarray) -> None:
         context = forecast.context
-        groups, rounds = to_numpy(context["groups"]), to_numpy(forecast.round)
-        batch = Batch(self._moved(context["x"]), groups, rounds, self.seed)
+        members, rounds = to_numpy(context["members"]), to_numpy(forecast.round)
+        batch = Batch(self._moved(context["x"]), members[:, 1:], rounds, self.seed)
         if self.guide is not None:
             self.guide.teach(batch, to_numpy(context["offset"]), y, weight)
         if "features" in context:
             batch.x = self._moved(context["features"])
         # A copy learns from the lead that it was shown, however far the guide has moved since.
         self.copies.learn(batch, to_numpy(forecast.copy), to_numpy(context["lead"]), y, weight)
-        members = _with_everyone(groups)
         if self.tracker is not None:
             signals, tracked = to_numpy(context["signals"]), to_numpy(context["tracked"])
             self.tracker.update(members, signals, tracked, y, weight)
@@ -236,9 +239,3 @@ class SwapForecaster(Forecaster):
                 self._waiting.module.load_state_dict(saved)
                 self._assemble()
         super()._load_from_state_dict(state, prefix, *rest)
-
-
-def _with_everyone(groups: np.ndarray) -> np.ndarray:
-    members = np.ones((len(groups), 1 + groups.shape[1]))
-    members[:, 1:] = groups
-    return members

@@ -6,10 +6,11 @@ from torch_omni.oracles.objectives import Mean, Objective, Quantile
 from torch_omni.protocol.statistics import Statistics
 
 _BANDS = 16
-_TOLERATED_SIGMAS = 2.25
+_TOLERATED_SIGMAS = 2.5
 _VARIANCE_PRIOR = 5.0
 _NUDGE = {Mean: 0.3, Quantile: 0.1}  # Logits per σ of excess.
 _MOST_NUDGES = 6.0
+_SIGNS = np.array([[1.0], [-1.0]])
 
 
 class GroupGuard(Statistics):
@@ -33,7 +34,7 @@ class GroupGuard(Statistics):
 
     def shifts(self, members: np.ndarray) -> np.ndarray:
         """Map memberships (batch, groups) to raw shifts (batch, bands)."""
-        total = members @ self.pressure.T
+        total = members @ self.pressure.T.astype(members.dtype)
         return self._nudge * np.minimum(np.maximum(total, -_MOST_NUDGES), _MOST_NUDGES)
 
     def band(self, level: np.ndarray) -> np.ndarray:
@@ -43,15 +44,20 @@ class GroupGuard(Statistics):
         self, members: np.ndarray, level: np.ndarray, y: np.ndarray, weight: np.ndarray
     ) -> None:
         played = self._grid[level]
-        by_band = np.zeros((len(self.residuals), len(y)))
-        by_band[self._band[level], np.arange(len(y))] = weight * self.objective.residual(played, y)
-        self.residuals += by_band @ members
-        self.variances += (weight**2 * self.objective.variance(played)) @ members
+        terms = np.zeros((len(self.residuals) + 1, len(y)), members.dtype)
+        terms[self._band[level], np.arange(len(y))] = weight * self.objective.residual(played, y)
+        terms[-1] = weight**2 * self.objective.variance(played)
+        sums = terms @ members
+        self.residuals += sums[:-1]
+        self.variances += sums[-1]
         sigmas = self.residuals / np.sqrt(self.variances + _VARIANCE_PRIOR)
+        # No range can exceed the sum of magnitudes, which clears most groups at little cost.
+        suspects = np.flatnonzero(np.abs(sigmas).sum(0) > _TOLERATED_SIGMAS)
         # The largest sum over a range that holds band b joins the best start at or before b
         # to the best end at or after it. The second sign gives the most negative sum.
-        signed = np.stack([sigmas, -sigmas], axis=1)
+        signed = sigmas[:, None, suspects] * _SIGNS
         through = signed.cumsum(0)
         worst = np.maximum.accumulate(through[::-1])[::-1] - np.minimum.accumulate(through - signed)
         excess = np.maximum(worst - _TOLERATED_SIGMAS, 0)
-        self.pressure = excess[:, 0] - excess[:, 1]
+        self.pressure[...] = 0
+        self.pressure[:, suspects] = excess[:, 0] - excess[:, 1]

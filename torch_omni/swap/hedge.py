@@ -14,7 +14,7 @@ Probe = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 # Copies mostly agree, so jumping to where the last one points usually ends the search.
 # After this many jumps it bisects, which bounds it by O(log levels) for any copies.
-_JUMPS = 3
+_JUMPS = 6
 
 
 def hedge(

@@ -22,8 +22,13 @@ class Segments:
         self._slices = [slice(start, stop) for start, stop in zip([0, *stops], stops, strict=False)]
 
     @cached_property
+    def position(self) -> np.ndarray:
+        """Where each sorted row's learner stands in `used`."""
+        return np.array(self._used).searchsorted(self.learner)
+
+    @cached_property
     def _membership(self) -> np.ndarray:
-        return np.array(self._used)[:, None] == self.learner
+        return (np.array(self._used)[:, None] == self.learner).astype(np.float32)
 
     def multiply(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Map (rows, in) to (rows, out) with `weights` (learners, out, in)."""

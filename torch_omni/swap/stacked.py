@@ -32,22 +32,30 @@ _ACTIVATIONS: dict[str | None, tuple[Callable[..., np.ndarray], Callable[..., np
 }
 
 
+_ADAGRAD_SETTINGS = ("lr", "weight_decay", "lr_decay", "eps", "maximize")
+# Up to this many learners, one product of all rows with all of them beats gathering weights.
+_FEW_LEARNERS = 64
+# Each hidden layer's input and its output before the activation.
+_Tape = list[tuple[np.ndarray, np.ndarray]]
+
+
 @dataclass
 class _Layer:
     """Where a linear layer lies in a learner's row, and a (learners, out, in) view of it."""
 
     weight: np.ndarray
     weight_at: slice
-    bias: np.ndarray | None
-    bias_at: slice | None
-    activation: str | None
+    bias: np.ndarray | None = None
+    bias_at: slice | None = None
+    activation: str | None = None
 
 
 class StackedLearners:
     """Holds the learners' parameters and AdaGrad sums as rows of two arrays.
 
     The learners' own tensors become views of those rows, so this holds no state of its own,
-    and saved state is the same on either path.
+    and saved state is the same on either path. The arithmetic is in NumPy, whose calls cost a
+    fraction of torch's at these sizes.
     """
 
     @staticmethod
@@ -74,64 +82,72 @@ class StackedLearners:
                 parameter.data = values[row, at].view_as(parameter).copy_(parameter.data)
                 state["sum"] = sums[row, at].view_as(parameter).copy_(state["sum"])
                 state["step"] = steps[row, column].copy_(state["step"])
-        self._value_rows, self._sum_rows, self._steps = list(values), list(sums), steps.numpy()
+        self._values, self._sums, self._steps = values.numpy(), sums.numpy(), steps.numpy()
+        self._gradients = np.empty_like(self._values[:1])
         self._settings = first.optimizer.param_groups[0]
-        array = values.numpy()
+        self._unused_step = torch.ones(())  # It only matters with lr_decay.
         place = {id(p): at for p, at in zip(first.trainable, places, strict=True)}
 
-        def locate(name: str, activation: str | None) -> _Layer:
+        def locate(name: str, activation: str | None = None) -> _Layer:
             linear = first.module.get_submodule(name)
             assert isinstance(linear, nn.Linear)
             weight_at, bias_at = place[id(linear.weight)], place.get(id(linear.bias))
-            weight = array[:, weight_at].reshape(len(learners), *linear.weight.shape)
-            bias = None if bias_at is None else array[:, bias_at]
+            weight = self._values[:, weight_at].reshape(len(learners), *linear.weight.shape)
+            bias = None if bias_at is None else self._values[:, bias_at]
             return _Layer(weight, weight_at, bias, bias_at, activation)
 
-        self._chains = [[locate(*layer) for layer in layout.layers]]
-        if layout.skip is not None:
-            self._chains.append([locate(layout.skip, None)])
-        self._coefficients_at = place[id(first.coefficients)]
-        self._coefficients = array[:, self._coefficients_at]
-        self._group_weights = self._coefficients[:, None, FIRST_GROUP:]
-        self._grow_gradients(1)
-        self._unused_step = torch.ones(())  # It only matters with lr_decay.
+        self._chain = [locate(*layer) for layer in layout.layers]
+        self._skip = None if layout.skip is None else locate(layout.skip)
+        start, stop = place[id(first.coefficients)].start, place[id(first.coefficients)].stop
+        self._affine_at, groups_at = (
+            slice(start, start + FIRST_GROUP),
+            slice(start + FIRST_GROUP, stop),
+        )
+        self._affine = self._values[:, self._affine_at]
+        self._groups = _Layer(self._values[:, None, groups_at], groups_at)
 
-    def _grow_gradients(self, rows: int) -> None:
-        gradients = self._value_rows[0].new_empty(rows, len(self._value_rows[0]))
-        self._gradients, self._gradient_rows = gradients.numpy(), list(gradients)
+    def _direct(
+        self, layer: _Layer, inputs: np.ndarray, batch: Batch, learner: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        """The output of a layer that maps the batch's own `inputs` straight to one number."""
+        if len(self._values) > _FEW_LEARNERS:
+            output = np.vecdot(inputs[rows], layer.weight[learner, 0])
+        else:
+            if id(layer) not in batch.products:
+                batch.products[id(layer)] = inputs @ layer.weight[:, 0].T
+            output = batch.products[id(layer)][rows, learner]
+        return output if layer.bias is None else output + layer.bias[learner, 0]
 
     def _forward(
-        self, batch: Batch, segments: Segments, rows: np.ndarray, lead: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[list[tuple[np.ndarray, np.ndarray]]]]:
-        """Return raw outputs, f(x), the groups, and each layer's input and pre-activation."""
-        dtype = self._coefficients.dtype
-        x = batch.x.numpy()[rows].astype(dtype, copy=False)
-        output, tapes = np.zeros(len(rows), dtype), []
-        for chain in self._chains:
-            hidden, tape = x, []
-            for layer in chain:
+        self, batch: Batch, x: np.ndarray, segments: Segments, rows: np.ndarray, lead: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, _Tape]:
+        """Return the raw outputs and f(x) of the sorted `rows`, and what the gradient needs."""
+        learner, tape = segments.learner, []
+        output = np.zeros(len(rows), x.dtype)
+        if self._chain:
+            hidden = x.take(rows, 0)
+            for layer in self._chain:
                 before = segments.multiply(hidden, layer.weight)
                 if layer.bias is not None:
-                    before += layer.bias[segments.learner]
+                    before += layer.bias[learner]
                 tape.append((hidden, before))
                 hidden = _ACTIVATIONS[layer.activation][0](before)
-            output += hidden[:, 0]
-            tapes.append(tape)
-        affine = self._coefficients[segments.learner, :FIRST_GROUP]
+            output = hidden[:, 0]
+        if self._skip is not None:
+            output = output + self._direct(self._skip, x, batch, learner, rows)
+        affine = self._affine[learner]
         raw = affine[:, SCALE] * output + affine[:, SHIFT] + affine[:, GAIN] * lead
-        groups = batch.groups[rows].astype(dtype, copy=False)
-        if groups.size:
-            raw += segments.multiply(groups, self._group_weights)[:, 0]
-        return raw, output, groups, tapes
+        if batch.groups.size:
+            raw += self._direct(self._groups, batch.groups, batch, learner, rows)
+        return raw, output, tape
 
     @np.errstate(all="ignore")  # The bank reports what is not finite.
     def evaluate(
         self, batch: Batch, learner: np.ndarray, rows: np.ndarray, lead: np.ndarray
     ) -> np.ndarray:
         segments = Segments(learner)
-        raw = np.empty(len(rows))
-        order = segments.order
-        raw[order] = self._forward(batch, segments, rows[order], lead[order])[0]
+        raw, order = np.empty(len(rows)), segments.order
+        raw[order] = self._forward(batch, batch.x.numpy(), segments, rows[order], lead[order])[0]
         return raw
 
     @np.errstate(all="ignore")
@@ -148,28 +164,34 @@ class StackedLearners:
         """Step each learner on its rows. If a gradient is not finite, return whose, and stop."""
         used = sorted(set(learner.tolist()))
         if len(used) > len(self._gradients):
-            self._grow_gradients(min(2 * len(used), len(self._value_rows)))
-        gradients = self._gradients[: len(used)]
+            self._gradients = np.empty_like(self._values[: 2 * len(used)])
+        gradients, x = self._gradients[: len(used)], batch.x.numpy()
         share = team.share(len(y))
         segments = Segments(learner[share], used)
         rows = share[segments.order]
-        raw, output, groups, tapes = self._forward(batch, segments, rows, lead[rows])
-        slope = (weight[rows] * objective.slope(raw, y[rows])).astype(gradients.dtype)
-        terms = np.column_stack([output, np.ones_like(output), lead[rows].astype(slope.dtype)])
-        coefficients = gradients[:, self._coefficients_at]
-        coefficients[:, :FIRST_GROUP] = segments.totals(slope[:, None] * terms)
-        if groups.shape[1]:
-            segments.outer_products(slope[:, None], groups, coefficients[:, FIRST_GROUP:])
-        top = (slope * self._coefficients[segments.learner, SCALE])[:, None]
-        for chain, tape in zip(self._chains, tapes, strict=True):
-            grad = top
-            for layer, (hidden, before) in zip(reversed(chain), reversed(tape), strict=True):
-                grad = _ACTIVATIONS[layer.activation][1](grad, before)
-                segments.outer_products(grad, hidden, gradients[:, layer.weight_at])
-                if layer.bias_at is not None:
-                    gradients[:, layer.bias_at] = segments.totals(grad)
-                if layer is not chain[0]:
-                    grad = segments.multiply(grad, layer.weight.transpose(0, 2, 1))
+        raw, output, tape = self._forward(batch, x, segments, rows, lead[rows])
+        # Row k of `slopes` holds the loss's slope for each row that learner k was given.
+        slope = (weight[rows] * objective.slope(raw, y[rows])).astype(x.dtype)
+        slopes = np.zeros((len(used), len(y)), x.dtype)
+        slopes[segments.position, rows] = slope
+        terms = np.zeros((len(y), FIRST_GROUP), x.dtype)
+        terms[rows, SCALE], terms[:, SHIFT], terms[:, GAIN] = output, 1, lead
+        gradients[:, self._affine_at] = slopes @ terms
+        if batch.groups.size:
+            gradients[:, self._groups.weight_at] = slopes @ batch.groups
+        if (skip := self._skip) is not None:
+            slopes *= self._affine[used, SCALE, None]
+            gradients[:, skip.weight_at] = slopes @ x
+            if skip.bias_at is not None:
+                gradients[:, skip.bias_at] = slopes.sum(1, keepdims=True)
+        grad = (slope * self._affine[segments.learner, SCALE])[:, None]
+        for layer, (hidden, before) in zip(reversed(self._chain), reversed(tape), strict=True):
+            grad = _ACTIVATIONS[layer.activation][1](grad, before)
+            segments.outer_products(grad, hidden, gradients[:, layer.weight_at])
+            if layer.bias_at is not None:
+                gradients[:, layer.bias_at] = segments.totals(grad)
+            if layer is not self._chain[0]:
+                grad = segments.multiply(grad, layer.weight.transpose(0, 2, 1))
         if team.size > 1:
             team.add_up(torch.from_numpy(gradients))
         # AdaGrad squares the gradient, so its square must be finite too.
@@ -180,15 +202,14 @@ class StackedLearners:
         return None
 
     def _step(self, used: list[int]) -> None:
-        self._steps[used] += 1
-        adagrad(
-            [self._value_rows[index] for index in used],
-            self._gradient_rows[: len(used)],
-            [self._sum_rows[index] for index in used],
-            [self._unused_step] * len(used),
-            fused=True,
-            **{key: self._settings[key] for key in _ADAGRAD_SETTINGS},
-        )
-
-
-_ADAGRAD_SETTINGS = ("lr", "weight_decay", "lr_decay", "eps", "maximize")
+        """One fused call, with one tensor for each run of neighbouring learners."""
+        breaks = [k for k in range(1, len(used)) if used[k] != used[k - 1] + 1]
+        values, gradients, sums = [], [], []
+        for start, stop in pairwise([0, *breaks, len(used)]):
+            run = slice(used[start], used[stop - 1] + 1)
+            self._steps[run] += 1
+            values.append(torch.from_numpy(self._values[run]))
+            gradients.append(torch.from_numpy(self._gradients[start:stop]))
+            sums.append(torch.from_numpy(self._sums[run]))
+        settings = {key: self._settings[key] for key in _ADAGRAD_SETTINGS}
+        adagrad(values, gradients, sums, [self._unused_step] * len(values), fused=True, **settings)

@@ -6,7 +6,7 @@ from torch_omni.oracles.objectives import Objective
 from torch_omni.protocol.statistics import Statistics
 
 _HALF_LIVES = np.array([16.0, 64.0, 256.0, 2048.0])  # In rows.
-_GAIN_PRIOR = 100.0  # Curvature that holds the gains at zero until there is evidence.
+_GAIN_PRIOR = 200.0  # Curvature that holds the gains at zero until there is evidence.
 _GAIN_MEMORY = 32_000  # In rows.
 _VARIANCE_PRIOR = 2.0
 _LONGEST_STEP = 0.25
@@ -35,10 +35,12 @@ class DriftTracker(Statistics):
         """Map memberships (batch, groups) to (batch, signals)."""
         spread = np.sqrt(self.variances + _VARIANCE_PRIOR)
         common = self.residuals[0] / np.maximum(self.variances[0], 1e-9)
-        own = (self.residuals - self.variances * common) / spread
+        own = np.ones((len(spread), 1 + len(_HALF_LIVES)), members.dtype)  # The ones count groups.
+        own[:, 1:] = (self.residuals - self.variances * common) / spread
+        sums = members @ own
         signals = np.empty((len(members), 2, len(_HALF_LIVES)))
         signals[:, 0] = self.residuals[0] / spread[0]
-        signals[:, 1] = members @ own / np.sqrt(members.sum(1, keepdims=True))
+        signals[:, 1] = sums[:, 1:] / np.sqrt(sums[:, :1])
         return signals.reshape(len(members), -1)
 
     def update(
@@ -58,7 +60,7 @@ class DriftTracker(Statistics):
         # Saturated outputs have a residual but no curvature, which would send Newton far off.
         self.gains += step / max(1.0, np.abs(step).max() / _LONGEST_STEP)
         decay = 0.5 ** (len(y) / _HALF_LIVES)
-        self.residuals *= decay
-        self.residuals += (residual @ members)[:, None]
-        self.variances *= decay
-        self.variances += ((weight**2 * self.objective.variance(output)) @ members)[:, None]
+        terms = np.array([residual, weight**2 * self.objective.variance(output)], members.dtype)
+        residuals, variances = (terms @ members)[:, :, None]
+        self.residuals = decay * self.residuals + residuals
+        self.variances = decay * self.variances + variances

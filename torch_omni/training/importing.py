@@ -14,9 +14,16 @@ from torch import nn
 
 from torch_omni.errors import InputError
 from torch_omni.networks import CNN, MLP, Linear
+from torch_omni.oracles import ProjectedGradient, VovkAzouryWarmuth
 from torch_omni.protocol.draws import private_rng
 
-BUILT_IN: dict[str, Callable[..., nn.Module]] = {"linear": Linear, "mlp": MLP, "cnn": CNN}
+BUILT_IN: dict[str, Callable[..., nn.Module]] = {
+    "linear": Linear,
+    "mlp": MLP,
+    "cnn": CNN,
+    "vaw": VovkAzouryWarmuth,
+    "pgd": ProjectedGradient,
+}
 
 _WIDTH_NAMES = (
     "in_features", "in_dim", "input_dim", "input_size", "input_width", "d_in",

@@ -9,6 +9,7 @@ from torch_omni.config import ConformalConfig, OptimizerConfig, RunConfig, Strea
 from torch_omni.conformal import IntervalPredictor, SetPredictor
 from torch_omni.conformal.regressor import OnlineRegressor
 from torch_omni.errors import InputError
+from torch_omni.minimax import FiniteClassForecaster, VForecaster
 from torch_omni.oracles.anatomy import private_copy
 from torch_omni.oracles.gradient import OptimizerFactory
 from torch_omni.oracles.interface import Oracle
@@ -47,8 +48,6 @@ def _forecast_task(config: RunConfig, stream: Stream) -> Task:
 
 
 def _finite_class(config: RunConfig, stream: Stream) -> Forecaster:
-    from torch_omni.minimax import FiniteClassForecaster, VForecaster
-
     if config.forecaster not in ("finite", "v"):
         raise InputError(f"Unknown forecaster {config.forecaster!r}. Use swap, finite, v or plain.")
     if config.horizon is None:

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch_omni.config import ConformalConfig, RunConfig, StreamConfig
 from torch_omni.errors import InputError
+from torch_omni.streams.adversaries import AdversaryStream, make_adversary
 from torch_omni.streams.examples import Stream
 from torch_omni.streams.image_stream import ImageStream
 from torch_omni.streams.images import is_image_source, open_images
@@ -68,8 +69,6 @@ def _open_images(config: StreamConfig) -> ImageStream:
 
 
 def _open_adversary(config: RunConfig, name: str) -> Stream:
-    from torch_omni.streams.adversaries import AdversaryStream, make_adversary
-
     if config.data is not None:
         raise InputError("An adversary makes its own examples, so leave DATA out.")
     if config.horizon is None:

@@ -3,6 +3,7 @@
 data: fashion-mnist
 positive: [0, 6]
 network: cnn
+guide_optimizer: {lr: 0.02}
 images:
   drift:
     - {start: 0, name: clean}

@@ -47,7 +47,7 @@ class TrainerConfig:
         accelerator: Lightning's accelerator, such as cpu or cuda.
         devices: Processes on each machine. More than one uses Lightning's DDP strategy.
         num_nodes: The number of machines.
-        threads: Threads for each process. By default 1, or all cores for images.
+        threads: Threads for each process. Only a large network gains from more than one.
         checkpoint_seconds: Time between checkpoints. One is also written when the run stops.
         progress: Whether to show a progress bar.
     """
@@ -55,7 +55,7 @@ class TrainerConfig:
     accelerator: str = "cpu"
     devices: int = 1
     num_nodes: int = 1
-    threads: int | None = None
+    threads: int = 1
     checkpoint_seconds: float = 30.0
     progress: bool = True
 
@@ -77,7 +77,8 @@ class StreamConfig:
         grid: sin2, uniform, or the levels themselves.
         reduction: How the copy is chosen. stationary is the paper's Algorithm 1.
         guide: Whether one network learns from every row and leads the copies.
-        tracker: Whether the guide is shifted by recent residuals, to follow drift.
+        tracker: Whether the guide is shifted by recent residuals, to follow drift. Not used
+            for conformal thresholds.
         guard: Whether the guide is shifted against groups that are off by more than chance.
         link: The function applied to the network's output.
         shared_trunk: Hold the network once, and give each level only a last layer.
@@ -135,14 +136,15 @@ class RunConfig(StreamConfig):
         score: A column with an existing model's probabilities, to repair.
         forecaster: swap is the reduction. finite and v are the paper's forecasters for a finite
             class, which is the audited groups. plain is the network alone.
-        adversary: Play against this built-in stream in place of DATA, for `horizon` rounds.
+        adversary: Play against this in place of DATA, for `horizon` rounds: a built-in name such
+            as contrarian, an import path or file.py:Class.
         adversary_args: Arguments for the adversary.
     """
 
     positive: str | None = None
     score: str | None = None
     forecaster: Literal["swap", "finite", "v", "plain"] = "swap"
-    adversary: str | None = None
+    adversary: Any = None
     adversary_args: dict[str, Any] = field(default_factory=dict)
 
 
@@ -154,6 +156,8 @@ class ConformalConfig(StreamConfig):
         prediction: A column with a model's predictions, or two (low,high) from a quantile
             regression. By default a point predictor is learned online.
         spread: A column with the predicted size of the error, by which residuals are divided.
+        lean: Whether an interval reaches further to the side on which a given prediction has been
+            erring. If false, it is symmetric.
         coverage: The share of rows that should be covered.
         classifier: For images, an import path or file.py:Name that builds a trained classifier.
         set_score: The score behind label sets.
@@ -161,6 +165,7 @@ class ConformalConfig(StreamConfig):
 
     prediction: list[str] = field(default_factory=list)
     spread: str | None = None
+    lean: bool = True
     coverage: float = 0.9
     classifier: Any = None
     set_score: Literal["lac", "aps"] = "lac"

@@ -63,6 +63,6 @@ def test_the_guards_pressure_is_the_excess_of_the_worst_range_through_each_band(
                 for first in range(band + 1)
                 for last in range(band, 8)
             ]
-            up, down = (max(s - guard._TOLERATED_SIGMAS, 0) for s in (max(sums), -min(sums)))
+            up, down = (max(s - 2.5, 0) for s in (max(sums), -min(sums)))
             assert watcher.pressure[band, group] == pytest.approx(up - down)
     assert watcher.pressure.min() < 0 < watcher.pressure.max()

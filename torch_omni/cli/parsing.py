@@ -44,7 +44,7 @@ class _Parser(ArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """Report a mistake in a line or two, without the whole usage."""
         lines = [line.strip(" -") for line in message.splitlines() if line.strip()]
-        if lines[0].endswith("Union subtypes"):  # Of a long list of attempts, keep the gist.
+        if "Union subtypes" in message:  # Of a long list of attempts, keep the gist.
             wanted = (line for line in lines if line.startswith("Expected") and "None" not in line)
             expected = next(wanted, "Not understood")
             lines = [f"{lines[0].partition(':')[0]}: {expected}.", lines[-1]]

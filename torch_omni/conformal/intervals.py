@@ -54,7 +54,8 @@ class IntervalPredictor(ConformalPredictor):
         Args:
             x: (batch, ...) the module's input.
             prediction: (batch,), or (batch, 2) low and high quantiles for the "quantile" score.
-            spread: (batch,) positive, for the "normalised" score.
+            spread: (batch,) positive, for the "normalised" score; or (batch, 2), to divide errors
+                below and above the prediction by different amounts.
             groups: (batch, groups) memberships, if the predictor was given `groups`.
         """
         size = count_rows(x)
@@ -64,22 +65,31 @@ class IntervalPredictor(ConformalPredictor):
             ends = np.sort(checked("prediction", prediction, (size, 2)), axis=1)
         else:
             ends = checked("prediction", prediction, (size,)).repeat(2).reshape(size, 2)
-        unit = np.ones(size) if spread is None else checked("spread", spread, (size,), 0)
+        unit = np.ones((size, 2))
+        if spread is not None:
+            shape = (size, 2) if np.ndim(spread) == 2 else (size,)
+            unit *= checked("spread", spread, shape, 0).reshape(size, -1)
         if not unit.all():
-            raise InputError(f"spread must be positive, but row {unit.argmin()} of the batch is 0.")
+            raise InputError(f"spread is 0 in row {unit.min(1).argmin()}, but must be positive.")
         fields = self._thresholds(x, groups, ends=ends, unit=unit)
         threshold = fields["threshold"]
         # A threshold negative enough to cross the ends leaves the midpoint alone.
-        margin = np.maximum(to_numpy(threshold) * unit, (ends[:, 0] - ends[:, 1]) / 2)
-        lower = ends[:, 0] - margin
-        upper = np.maximum(ends[:, 1] + margin, lower)
-        lower, upper = (torch.from_numpy(end).to(threshold.device) for end in (lower, upper))
-        return Interval(**fields, lower=lower, upper=upper)
+        margin = np.maximum(to_numpy(threshold), (ends[:, 0] - ends[:, 1]) / 2)
+        lower = ends[:, 0] - margin * unit[:, 0]
+        upper = np.maximum(ends[:, 1] + margin * unit[:, 1], lower)
+        on_device = [torch.from_numpy(end).to(threshold.device) for end in (lower, upper)]
+        return Interval(**fields, lower=on_device[0], upper=on_device[1])
 
     def _scores(self, forecast: Interval, y: Any) -> np.ndarray:
         target = checked("y", y, (len(forecast),))
         low, high = to_numpy(forecast.context["ends"]).T
-        return np.maximum(low - target, target - high) / to_numpy(forecast.context["unit"])
+        below, above = to_numpy(forecast.context["unit"]).T
+        scores = np.maximum((low - target) / below, (target - high) / above)
+        # Rounding must not make the score disagree with the interval that was issued.
+        threshold = to_numpy(forecast.threshold)
+        inside = (to_numpy(forecast.lower) <= target) & (target <= to_numpy(forecast.upper))
+        near = np.isclose(scores, threshold, rtol=1e-9, atol=0)
+        return np.where(near, np.where(inside, threshold, np.nextafter(threshold, np.inf)), scores)
 
 
 torch.serialization.add_safe_globals([Interval])

@@ -4,7 +4,7 @@ import numpy as np
 
 from torch_omni.protocol.statistics import Statistics
 
-_WINDOW = 2048
+_WINDOW = 768
 _RECENT = 48
 _JUMP = 6.0
 _TINY = 1e-300

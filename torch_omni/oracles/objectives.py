@@ -21,7 +21,7 @@ class Objective(ABC):
     def __init__(self, link: str) -> None:
         if link not in ("sigmoid", "identity"):
             raise InputError(f"Unknown link {link!r}. Use 'sigmoid' or 'identity'.")
-        self.sigmoid = link == "sigmoid"
+        self.link, self.sigmoid = link, link == "sigmoid"
         self.unit = 1.0 if self.sigmoid else 0.2
 
     def output(self, raw: np.ndarray) -> np.ndarray:
@@ -51,10 +51,6 @@ class Objective(ABC):
     def variance(self, output: np.ndarray) -> np.ndarray:
         """The variance of `residual` when `output` is calibrated."""
 
-    @abstractmethod
-    def response(self, output: np.ndarray) -> np.ndarray:
-        """How fast the expected residual falls as the raw output rises."""
-
 
 class Mean(Objective):
     """The log loss on the sigmoid link, or the paper's squared loss on the identity link."""
@@ -74,14 +70,12 @@ class Mean(Objective):
         return output * (1 - output)
 
     def response(self, output: np.ndarray) -> np.ndarray:
+        """How fast the expected residual falls as the raw output rises."""
         return self.variance(output) if self.sigmoid else np.ones_like(output)
 
 
 class Quantile(Objective):
     """The pinball loss of the raw output. A monotone link does not change what it elicits."""
-
-    # The density of a score at an upper quantile, in logits, is a few times q(1 − q).
-    _DENSITY = 4.0
 
     def __init__(self, link: str, quantile: float) -> None:
         super().__init__(link)
@@ -101,9 +95,6 @@ class Quantile(Objective):
 
     def variance(self, output: np.ndarray) -> np.ndarray:
         return np.full_like(output, self.quantile * (1 - self.quantile))
-
-    def response(self, output: np.ndarray) -> np.ndarray:
-        return self._DENSITY / self.unit * self.variance(output)
 
 
 def make_objective(link: str, quantile: float | None) -> Objective:

@@ -15,14 +15,17 @@ from torch_omni.swap.guide import Guide, trunk_head
 
 # AdaGrad on the summed loss, as (rate, first accumulator): for a module that learns from
 # scratch, and for a copy that only corrects the guide.
-_ADAGRAD = {Mean: ((0.07, 1.0), (0.035, 4.0)), Quantile: ((0.07, 1.0), (0.02, 4.0))}
+_ADAGRAD = {
+    (Mean, "sigmoid"): ((0.07, 1.0), (0.035, 4.0)),
+    (Mean, "identity"): ((0.03, 4.0), (0.005, 4.0)),
+    (Quantile, "sigmoid"): ((0.07, 4.0), (0.01, 4.0)),
+    (Quantile, "identity"): ((0.015, 2.0), (0.003, 4.0)),
+}
 
 
 def default_optimizer(objective: Objective, corrects: bool) -> OptimizerFactory:
-    rate, accumulator = _ADAGRAD[type(objective)][corrects]
-    return partial(
-        optim.Adagrad, lr=rate * objective.unit**0.5, initial_accumulator_value=accumulator
-    )
+    rate, accumulator = _ADAGRAD[type(objective), objective.link][corrects]
+    return partial(optim.Adagrad, lr=rate, initial_accumulator_value=accumulator)
 
 
 @dataclass

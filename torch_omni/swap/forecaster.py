@@ -11,7 +11,7 @@ from torch_omni.oracles.anatomy import has_lazy_layers, private_copy
 from torch_omni.oracles.closure import AffineClosure
 from torch_omni.oracles.gradient import OptimizerFactory
 from torch_omni.oracles.interface import Oracle
-from torch_omni.oracles.objectives import make_objective
+from torch_omni.oracles.objectives import Mean, make_objective
 from torch_omni.protocol.draws import private_rng
 from torch_omni.protocol.forecast import Forecast
 from torch_omni.protocol.forecaster import Answer, Forecaster, Question
@@ -44,7 +44,7 @@ class SwapForecaster(Forecaster):
         grid: "sin2", "uniform" or the levels themselves.
         reduction: "hedge", or "stationary" for Algorithm 1.
         guide: Whether one more instance learns from every row and leads the copies.
-        tracker: Whether the guide is shifted by recent residuals, to follow drift.
+        tracker: Whether the guide is shifted by recent residuals, to follow drift. Means only.
         guard: Whether the guide is shifted against groups that are off by more than chance.
         groups: How many group memberships `predict` will be given for each row.
         link: "sigmoid", trained with the log loss, or "identity", with the squared loss.
@@ -102,7 +102,9 @@ class SwapForecaster(Forecaster):
         self.reduction, self.horizon, self.quantile = reduction, horizon, quantile
         self._objective = objective = make_objective("identity" if is_oracle else link, quantile)
         self._team = Team(distributed)
-        self.tracker = DriftTracker(1 + groups, objective) if guide and tracker else None
+        self.tracker = None
+        if guide and tracker and isinstance(objective, Mean):
+            self.tracker = DriftTracker(1 + groups, objective)
         self.guard = GroupGuard(1 + groups, self.points, objective) if guide and guard else None
         self.guide = None
         self._waiting: Assembly | None = None
@@ -172,7 +174,9 @@ class SwapForecaster(Forecaster):
         else:
             answer = self._algorithm_one(probe, rounds)
         assert answer.copy is not None
-        notes["lead"] = lead_of(answer.copy, np.arange(size))
+        # With tied scores a copy's own output can cover at the right rate while its level does
+        # not. Only the guard sees that, so a quantile's copies must not learn to undo its shift.
+        notes["lead"] = lead_of(answer.copy, np.arange(size)) if self.quantile is None else lead
         answer.guide = plain
         answer.context = context | {name: torch.from_numpy(note) for name, note in notes.items()}
         return answer

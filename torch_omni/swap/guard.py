@@ -5,11 +5,11 @@ import numpy as np
 from torch_omni.oracles.objectives import Mean, Objective, Quantile
 from torch_omni.protocol.statistics import Statistics
 
-_BANDS = 16
-_TOLERATED_SIGMAS = 2.5
 _VARIANCE_PRIOR = 5.0
-_NUDGE = {Mean: 0.3, Quantile: 0.1}  # Logits per σ of excess.
-_MOST_NUDGES = 6.0
+# (bands of levels, σ that is put down to chance, logits of shift for each σ beyond it, power).
+# Pushing a mean costs accuracy, so it waits for evidence. Pushing a quantile costs little.
+_PUSH = {Mean: (16, 2.5, 0.3, 1), Quantile: (1, 1.0, 0.08, 2)}
+_LARGEST_SHIFT = 1.8  # In logits.
 _SIGNS = np.array([[1.0], [-1.0]])
 
 
@@ -18,15 +18,16 @@ class GroupGuard(Statistics):
 
     A copy sees only its own level, so it cannot notice a small bias that runs across many
     levels. Where a group's residual over some range of bands is beyond chance, the guard shifts
-    the guide, for that group and those bands, in proportion to the excess.
+    the guide, for that group and those bands, by more as the excess grows.
     """
 
     def __init__(self, groups: int, grid: np.ndarray, objective: Objective) -> None:
         super().__init__()
         self.objective = objective
         self._grid = grid
-        self._nudge = _NUDGE[type(objective)] * objective.unit
-        bands = min(_BANDS, len(grid))
+        bands, self._tolerance, logits, self._power = _PUSH[type(objective)]
+        self._nudge, self._limit = logits * objective.unit, _LARGEST_SHIFT * objective.unit
+        bands = min(bands, len(grid))
         self._band = np.arange(len(grid)) * bands // len(grid)
         self.residuals = np.zeros((bands, groups))
         self.variances = np.zeros(groups)
@@ -35,7 +36,7 @@ class GroupGuard(Statistics):
     def shifts(self, members: np.ndarray) -> np.ndarray:
         """Map memberships (batch, groups) to raw shifts (batch, bands)."""
         total = members @ self.pressure.T.astype(members.dtype)
-        return self._nudge * np.minimum(np.maximum(total, -_MOST_NUDGES), _MOST_NUDGES)
+        return np.minimum(np.maximum(self._nudge * total, -self._limit), self._limit)
 
     def band(self, level: np.ndarray) -> np.ndarray:
         return self._band[level]
@@ -52,12 +53,12 @@ class GroupGuard(Statistics):
         self.variances += sums[-1]
         sigmas = self.residuals / np.sqrt(self.variances + _VARIANCE_PRIOR)
         # No range can exceed the sum of magnitudes, which clears most groups at little cost.
-        suspects = np.flatnonzero(np.abs(sigmas).sum(0) > _TOLERATED_SIGMAS)
+        suspects = np.flatnonzero(np.abs(sigmas).sum(0) > self._tolerance)
         # The largest sum over a range that holds band b joins the best start at or before b
         # to the best end at or after it. The second sign gives the most negative sum.
         signed = sigmas[:, None, suspects] * _SIGNS
         through = signed.cumsum(0)
         worst = np.maximum.accumulate(through[::-1])[::-1] - np.minimum.accumulate(through - signed)
-        excess = np.maximum(worst - _TOLERATED_SIGMAS, 0)
+        excess = np.maximum(worst - self._tolerance, 0) ** self._power
         self.pressure[...] = 0
         self.pressure[:, suspects] = excess[:, 0] - excess[:, 1]

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from torch_omni.oracles.objectives import Objective
+from torch_omni.oracles.objectives import Mean
 from torch_omni.protocol.statistics import Statistics
 
 _HALF_LIVES = np.array([16.0, 64.0, 256.0, 2048.0])  # In rows.
 _GAIN_PRIOR = 200.0  # Curvature that holds the gains at zero until there is evidence.
 _GAIN_MEMORY = 32_000  # In rows.
 _VARIANCE_PRIOR = 2.0
-_LONGEST_STEP = 0.25
+_LONGEST_STEP = 0.25  # In logits.
 
 
 class DriftTracker(Statistics):
@@ -18,9 +18,12 @@ class DriftTracker(Statistics):
     For each half-life a row gets two signals: everyone's recent residual in σ, and the sum over
     its groups of how theirs differs from everyone's. An online Newton step learns the gain of
     each signal. On independent rows the signals are noise, and the gains stay near zero.
+
+    It serves means only. A quantile's residual is a step, on which Newton's method oscillates
+    when scores are tied.
     """
 
-    def __init__(self, groups: int, objective: Objective) -> None:
+    def __init__(self, groups: int, objective: Mean) -> None:
         """`groups` counts everyone, who come first."""
         super().__init__()
         self.objective = objective
@@ -29,7 +32,8 @@ class DriftTracker(Statistics):
         self.variances = np.zeros((groups, len(_HALF_LIVES)))
         self.gains = np.zeros(count)
         self.curvature = np.zeros((count, count))
-        self._prior = _GAIN_PRIOR * np.eye(count)
+        self._prior = _GAIN_PRIOR / objective.unit * np.eye(count)
+        self._longest_step = _LONGEST_STEP * objective.unit
 
     def signals(self, members: np.ndarray) -> np.ndarray:
         """Map memberships (batch, groups) to (batch, signals)."""
@@ -58,7 +62,7 @@ class DriftTracker(Statistics):
         self.curvature += (signals.T * (weight * self.objective.response(output))) @ signals
         step = np.linalg.solve(self.curvature + self._prior, residual @ signals)
         # Saturated outputs have a residual but no curvature, which would send Newton far off.
-        self.gains += step / max(1.0, np.abs(step).max() / _LONGEST_STEP)
+        self.gains += step / max(1.0, np.abs(step).max() / self._longest_step)
         decay = 0.5 ** (len(y) / _HALF_LIVES)
         terms = np.array([residual, weight**2 * self.objective.variance(output)], members.dtype)
         residuals, variances = (terms @ members)[:, :, None]

@@ -15,7 +15,7 @@ def run_audit(data: Any, **settings: Any) -> dict[str, Any]:
     wandb = from_plain(WandbConfig, settings.pop("wandb", {}), "wandb.")
     config = from_plain(AuditConfig, {"data": data, **settings})
     plain = to_plain(config)
-    with RunFolder(config.out, f"audit-{label_of(data)}") as folder:
+    with RunFolder(config.out, f"audit-{label_of(plain)}") as folder:
         summary = audit(config, folder.path)
         folder.write_config(plain)
         tracker = Tracker(

@@ -66,7 +66,8 @@ def _new_folder(label: str) -> Path:
     return next(path for path in paths if not path.exists())
 
 
-def label_of(data: Any) -> str:
-    """A short name for the data, fit for a folder."""
-    name = Path(data).name.partition(".")[0] if isinstance(data, str | Path) else ""
+def label_of(settings: dict[str, Any]) -> str:
+    """A short name for the data or the adversary, fit for a folder."""
+    source = settings.get("adversary") or settings["data"] or ""
+    name = Path(source).name.rpartition(":")[2].partition(".")[0]
     return name if name.strip("-") else "run"

@@ -1,6 +1,5 @@
 """Build the network that a config names."""
 
-import copy
 import importlib
 import importlib.util
 import inspect
@@ -48,12 +47,12 @@ def build_network(
         seed: Fixes the initial weights.
     """
     if isinstance(network, nn.Module):
-        return copy.copy(network)  # Forecasters make their own deep copies.
+        return network  # Forecasters make their own deep copies.
     network = network or ("cnn" if len(shape) == 3 else "mlp")
     if network == "cnn" and len(shape) != 3:
         raise InputError("The cnn network needs images. For a table, use mlp or linear.")
     with private_rng(seed):
-        make = BUILT_IN.get(network) or _load(network) if isinstance(network, str) else network
+        make = BUILT_IN.get(network) or load(network) if isinstance(network, str) else network
         try:
             module = make(**_input_size(make, arguments, shape), **arguments)
         except Exception as error:
@@ -88,16 +87,18 @@ def _input_size(make: Any, given: dict[str, Any], shape: tuple[int, ...]) -> dic
     return {}
 
 
-def _load(spec: str) -> Any:
+def load(spec: str, what: str = "network") -> Any:
+    """Import what "package.module.Name" or "path/to/file.py:Name" names."""
     place, _, name = spec.rpartition(":" if ":" in spec else ".")
     if not place or name == "py":
+        built_in = f"{', '.join(BUILT_IN)}, " if what == "network" else ""
         raise InputError(
-            f"Unknown network {spec!r}. Use {', '.join(BUILT_IN)}, an import path such as "
+            f"Unknown {what} {spec!r}. Use {built_in}an import path such as "
             "package.module.Class, or path/to/file.py:Class."
         )
     is_file = place.endswith(".py")
     if is_file and not Path(place).is_file():
-        raise InputError(f"The network's file {place} does not exist.")
+        raise InputError(f"The {what}'s file {place} does not exist.")
     # As `python` would, so that a file finds its neighbours and a path finds the user's package.
     folder = str(Path(place).resolve().parent if is_file else Path.cwd())
     if folder not in sys.path:
@@ -107,7 +108,7 @@ def _load(spec: str) -> Any:
         for part in name.split("."):
             found = getattr(found, part)
     except Exception as error:
-        raise InputError(f"Cannot import the network {spec}: {_cause(error)}") from error
+        raise InputError(f"Cannot import the {what} {spec}: {_cause(error)}") from error
     return found
 
 

@@ -7,6 +7,7 @@ from torch import nn, optim
 
 from torch_omni.config import ConformalConfig, OptimizerConfig, RunConfig, StreamConfig
 from torch_omni.conformal import IntervalPredictor, SetPredictor
+from torch_omni.conformal.lean import Lean
 from torch_omni.conformal.regressor import OnlineRegressor
 from torch_omni.errors import InputError
 from torch_omni.minimax import FiniteClassForecaster, VForecaster
@@ -66,19 +67,20 @@ def _interval_task(config: ConformalConfig, stream: Stream) -> Task:
     if config.classifier is not None:
         raise InputError("--classifier gives label sets for images. A table gets intervals.")
     module = _network(config, stream.shape)
-    quantiles = len(config.prediction) == 2
+    quantiles, leans = len(config.prediction) == 2, config.lean and len(config.prediction) == 1
     predictor = IntervalPredictor(
         module,
         config.coverage,
         config.levels,
-        score="quantile" if quantiles else "normalised" if config.spread else "absolute",
+        score="quantile" if quantiles else "normalised" if config.spread or leans else "absolute",
         **_swap_options(config, stream),
     )
-    if config.prediction:
-        return IntervalTask(predictor, None)
     if isinstance(module, Oracle):
-        module = build_network("mlp", {}, stream.shape, config.seed)
-    return IntervalTask(predictor, OnlineRegressor(module, seed=config.seed, distributed=True))
+        module = build_network("linear", {}, stream.shape, config.seed)
+    options = {"seed": config.seed, "distributed": True}
+    if not config.prediction:
+        return IntervalTask(predictor, regressor=OnlineRegressor(module, **options))
+    return IntervalTask(predictor, lean=Lean(module, **options) if leans else None)
 
 
 def _set_task(config: ConformalConfig, stream: Stream) -> Task:

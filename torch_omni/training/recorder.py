@@ -140,7 +140,7 @@ class Recorder:
         }
         if self._folder is not None and self._tracker is not None:
             self._folder.write_metrics(summary)
-            subject = getattr(self._config, "adversary", None) or label_of(self._config.data)
+            subject = label_of(self._settings)
             title = f"{'Forecasts' if session.task.kind == 'forecast' else 'Coverage'}: {subject}"
             write_report(summary, self._folder.path / "report.html", title=title)
             self._tracker.finish(summary)

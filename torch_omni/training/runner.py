@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from torch_omni.config import ConformalConfig, RunConfig, StreamConfig
 from torch_omni.errors import CheckpointError, InputError
+from torch_omni.protocol.arguments import count
 from torch_omni.streams.examples import Stream
 from torch_omni.streams.recorded import RecordedStream
 from torch_omni.training import checkpoint
@@ -51,12 +52,11 @@ def execute(config: StreamConfig) -> dict[str, Any]:
             saved = _saved_run(Path(config.out), config, settings)
         stream = open_stream(config, saved["layout"] if saved else None)
         stack.callback(stream.close)
-        stack.enter_context(_threads(config, stream))
+        stack.enter_context(_threads(config.trainer.threads))
         session = _open_session(config, stream, saved)
         # A mistake found so far has left no folder behind, and has not waited for Lightning.
         if leads and folder is None:
-            label = getattr(config, "adversary", None) or label_of(config.data)
-            folder = stack.enter_context(RunFolder(config.out, label))
+            folder = stack.enter_context(RunFolder(config.out, label_of(settings)))
 
         from torch_omni.training.loop import StreamModule, make_trainer, quiet_lightning
         from torch_omni.training.recorder import Recorder
@@ -97,11 +97,10 @@ def _check(config: StreamConfig) -> None:
         "seed": (config.seed, 0),
         "trainer.devices": (config.trainer.devices, 1),
         "trainer.num-nodes": (config.trainer.num_nodes, 1),
-        "trainer.threads": (1 if config.trainer.threads is None else config.trainer.threads, 1),
+        "trainer.threads": (config.trainer.threads, 1),
     }
     for name, (value, bound) in least.items():
-        if not isinstance(value, int) or value < bound:
-            raise InputError(f"--{name} must be a whole number of at least {bound}, not {value}.")
+        count(f"--{name}", value, bound)
     if config.resume and config.out is None:
         raise InputError("--resume needs the run's folder in --out.")
 
@@ -115,7 +114,8 @@ def _saved_run(out: Path, config: StreamConfig, settings: dict[str, Any]) -> dic
     if (saved["kind"] == "forecast") != isinstance(config, RunConfig):
         command = "run" if saved["kind"] == "forecast" else "conformal"
         raise CheckpointError(f"Cannot resume: {out} was made by `torch-omni {command}`.")
-    check_same(saved["settings"], settings)
+    # Settings that were added since the run was saved take their defaults.
+    check_same(to_plain(from_plain(type(config), saved["settings"])), settings)
     return saved
 
 
@@ -139,13 +139,12 @@ def _is_first_process() -> bool:
 
 
 @contextmanager
-def _threads(config: StreamConfig, stream: Stream) -> Iterator[None]:
-    """A table's matrices are too small to gain from threads, which then only spin."""
+def _threads(threads: int) -> Iterator[None]:
+    """A round's matrices are mostly too small to gain from threads, which then only spin."""
     before = torch.get_num_threads()
-    default = max(1, before // config.trainer.devices) if len(stream.shape) > 1 else 1
     try:
         with threadpool_limits(1, user_api="blas"):
-            torch.set_num_threads(config.trainer.threads or default)
+            torch.set_num_threads(threads)
             yield
     finally:
         torch.set_num_threads(before)

@@ -9,10 +9,11 @@ from typing import Any, TypeVar
 
 from torch_omni.errors import CheckpointError, InputError
 from torch_omni.streams.options import Drift
+from torch_omni.training.importing import name_of
 
 Config = TypeVar("Config")
 
-_CODE = ("network", "classifier")
+_CODE = ("network", "classifier", "adversary")
 # The rows themselves are compared, so the file may move. The rest do not affect forecasts.
 _FREE_ON_RESUME = ("data", "out", "resume", "wandb", "trainer")
 
@@ -50,8 +51,6 @@ def from_plain(kind: type[Config], values: Mapping[str, Any], path: str = "") ->
 
 def to_plain(config: Any) -> dict[str, Any]:
     """The settings that reproduce a run from any working folder, as YAML can hold them."""
-    from torch_omni.training.importing import name_of
-
     code = {key: getattr(config, key) for key in _CODE if hasattr(config, key)}
     plain = asdict(replace(config, data=None, **dict.fromkeys(code)))
     plain |= {key: None if value is None else name_of(value) for key, value in code.items()}

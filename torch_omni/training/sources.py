@@ -4,19 +4,20 @@ from typing import Any
 
 from torch_omni.config import ConformalConfig, RunConfig, StreamConfig
 from torch_omni.errors import InputError
-from torch_omni.streams.adversaries import AdversaryStream, make_adversary
+from torch_omni.streams.adversaries import Adversary, AdversaryStream, make_adversary
 from torch_omni.streams.examples import Stream
 from torch_omni.streams.image_stream import ImageStream
 from torch_omni.streams.images import is_image_source, open_images
 from torch_omni.streams.table_stream import TableStream, is_live, plan_table
 from torch_omni.streams.tables import Column, TableReader
+from torch_omni.training.importing import load
 from torch_omni.training.settings import names
 
 
 def open_stream(config: StreamConfig, layout: dict[str, Any] | None = None) -> Stream:
     """Open the data. A resumed run passes its saved `layout`."""
     if isinstance(config, RunConfig) and config.adversary is not None:
-        return _open_adversary(config, config.adversary)
+        return _open_adversary(config)
     if config.data is None:
         raise InputError("Name the data: a table, a source of images, or - for standard input.")
     if is_image_source(config.data, config.images):
@@ -68,9 +69,18 @@ def _open_images(config: StreamConfig) -> ImageStream:
     return ImageStream(source)
 
 
-def _open_adversary(config: RunConfig, name: str) -> Stream:
+def _open_adversary(config: RunConfig) -> Stream:
     if config.data is not None:
         raise InputError("An adversary makes its own examples, so leave DATA out.")
     if config.horizon is None:
         raise InputError("Say how many rounds the adversary plays, with --horizon.")
-    return AdversaryStream(make_adversary(name, config.adversary_args, config.seed), config.horizon)
+    adversary = config.adversary
+    if isinstance(adversary, str) and adversary.isidentifier():
+        adversary = make_adversary(adversary, config.adversary_args, config.seed)
+    elif not isinstance(adversary, Adversary):
+        kind = load(adversary, "adversary") if isinstance(adversary, str) else adversary
+        try:
+            adversary = kind(**config.adversary_args)
+        except TypeError as error:
+            raise InputError(f"Cannot build the adversary: {error}") from error
+    return AdversaryStream(adversary, config.horizon)

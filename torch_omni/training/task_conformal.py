@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_omni.conformal import Interval, IntervalPredictor, LabelSet, SetPredictor, Threshold
+from torch_omni.conformal.lean import Lean
 from torch_omni.conformal.regressor import OnlineRegressor
 from torch_omni.conformal.thresholds import ConformalPredictor
 from torch_omni.errors import InputError
@@ -49,14 +50,20 @@ class _ConformalTask(Task):
 
 
 class IntervalTask(_ConformalTask):
-    """Intervals around the table's predictions, or around the `regressor`'s."""
+    """Intervals around the table's predictions, which may `lean`, or around a `regressor`'s."""
 
     file_name, size_name, outputs = "intervals.csv", "width", ("lower", "upper", "prediction")
     predictor: IntervalPredictor
 
-    def __init__(self, predictor: IntervalPredictor, regressor: OnlineRegressor | None) -> None:
+    def __init__(
+        self,
+        predictor: IntervalPredictor,
+        *,
+        regressor: OnlineRegressor | None = None,
+        lean: Lean | None = None,
+    ) -> None:
         super().__init__()
-        self.predictor, self.regressor = predictor, regressor
+        self.predictor, self.regressor, self.lean = predictor, regressor, lean
 
     def predict(self, examples: Examples) -> list[Forecast]:
         columns, helpers = examples.columns, []
@@ -69,13 +76,17 @@ class IntervalTask(_ConformalTask):
             prediction = columns["prediction"]
         groups = shown_groups(examples, self.predictor.forecaster.groups)
         spread = columns.get("spread")
+        if self.lean is not None:
+            sides, held = self.lean.predict(examples.x, prediction)
+            spread = sides if spread is None else sides * spread[:, None]
+            helpers.append(held)
         interval = self.predictor.predict(examples.x, prediction, spread=spread, groups=groups)
         return [interval, *helpers]
 
     def learn(self, forecasts: list[Forecast], label: np.ndarray, weight: np.ndarray) -> None:
         super().learn(forecasts, label, weight)
-        if self.regressor is not None:
-            self.regressor.update(forecasts[1], label, weight)
+        if (helper := self.regressor or self.lean) is not None:
+            helper.update(forecasts[1], label, weight)
 
     def record(self, examples: Examples, forecasts: list[Forecast]) -> Record:
         interval, label = forecasts[0], examples.label

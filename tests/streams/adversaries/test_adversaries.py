@@ -150,13 +150,13 @@ def test_the_contrarian_answers_the_mixtures_mean(upper, label):
 
 def test_the_worst_group_adversary_widens_the_worst_bias_so_far():
     adversary = make_adversary("worst_group", {"features": 2})
-    # Forecasts of 0.25 have been too high where x1 <= 0, and about right elsewhere.
-    for x0 in (1.0, -1.0) * 20:
+    # Forecasts of 0.25 have been too high where x1 <= 0, too low elsewhere, and right overall.
+    for x0 in (1.0, -1.0) * 100:
         adversary.observe(np.array([x0, -1.0]), 0.25, 0.0)
-        adversary.observe(np.array([x0, 1.0]), 0.25, 0.4)
+        adversary.observe(np.array([x0, 1.0]), 0.25, 0.5)
     record = finish(open_session(adversary, Fixed(0.0), 30, 1))
-    assert (record["features"][:, 1] <= 0).all()
-    assert not record["label"].any()  # The contrarian would say 1.
+    assert 0 < record["label"].mean() < 1  # The contrarian would always say 1.
+    assert np.array_equal(record["label"], record["features"][:, 1] > 0)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from torch_omni.streams.tables.names import listing, quote
 from torch_omni.streams.tables.text import to_floats
 
 _SHORT_FORMS = {"y": "yes", "n": "no", "t": "true", "f": "false"}
+_AS_BOOLEAN = {"yes": "true", "no": "false"}
 _STANDARD = {"1": 1, "yes": 1, "true": 1, "0": 0, "-1": 0, "no": 0, "false": 0}
 
 
@@ -53,7 +54,9 @@ class LabelParser:
     def _label(self, word: str) -> int | None:
         if self._positive_key is None:
             return standard_label(word)
-        return int(_key(word) == self._positive_key)
+        key = _key(word)
+        # YAML reads an unquoted yes or no as a boolean, which arrives here as true or false.
+        return int(self._positive_key in (key, _AS_BOOLEAN.get(key)))
 
     def _describe(self, word: str, nearby: list[str]) -> str:
         seen = list(self._seen.values())

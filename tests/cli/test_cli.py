@@ -1,0 +1,150 @@
+import json
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+from tests.support import column, table_rows, write_table
+from torch_omni.cli import main
+from torch_omni.cli.parsing import parse
+from torch_omni.config import RunConfig
+from torch_omni.training.settings import from_plain
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+QUIET = ["--wandb.mode", "disabled"]
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return str(write_table(tmp_path / "people.csv", table_rows(1500)))
+
+
+@pytest.mark.parametrize("command", ["", "demo", "run", "conformal", "audit", "predict"])
+def test_help_loads_no_heavy_library(command):
+    arguments = ["-X", "importtime", "-m", "torch_omni", *command.split(), "--help"]
+    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, check=True)
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "usage: torch-omni" in done.stdout and "jsonargparse" in loaded
+    assert not loaded & {"torch", "numpy", "pyarrow", "lightning", "wandb"}
+
+
+def test_flags_are_yaml_keys_and_override_them(tmp_path):
+    config = tmp_path / "c.yaml"
+    config.write_text("data: a.csv\ntarget: y\ndrop: [a, b]\nbatch_size: 8\ntable: {header: false}")
+    flags = "run a.csv --target y --drop a,b --batch-size 8 --table.header false"
+    assert parse(["run", "--config", str(config)]) == parse(flags.split())
+    assert parse(["run", "--config", str(config), "--batch-size", "2"])[1]["batch_size"] == 2
+    assert from_plain(RunConfig, parse(["run"])[1]) == RunConfig()
+
+
+def test_names_and_labels_stay_as_typed():
+    settings = parse(["run", "1", "--target", "007", "--positive=-1", "--drop", '["a,b"]'])[1]
+    assert [settings[k] for k in ("data", "target", "positive", "drop")] == [
+        "1",
+        "007",
+        "-1",
+        ["a,b"],
+    ]
+
+
+def test_the_demo_ends_with_a_summary_beside_the_plain_network(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["demo", *QUIET]) == 0
+    printed = capsys.readouterr()
+    (out,) = (tmp_path / "runs").iterdir()
+    metrics = json.loads((out / "metrics.json").read_text())
+    assert metrics["rounds"] == 41_188 and 0.075 < metrics["brier"] < 0.0792
+    assert metrics["worst_group"]["sigma"] < 6.1
+    for expected in (f"{metrics['brier']:.4f}", "plain online network", out.name, "CC BY 4.0"):
+        assert expected in printed.out
+    assert "100%" in printed.err
+
+
+def test_the_saved_config_reproduces_a_run_from_standard_input(table, tmp_path):
+    with Path(table).open("rb") as rows:
+        command = [
+            "-m",
+            "torch_omni",
+            "run",
+            "-",
+            "--target",
+            "Y",
+            "--positive",
+            "yes",
+            "--out",
+            "a",
+        ]
+        subprocess.run([sys.executable, *command, *QUIET], stdin=rows, check=True)
+    assert main(["run", "--config", "a/config.yaml", table, "--out", "b"]) == 0
+    assert Path("a/forecasts.csv").read_bytes() == Path("b/forecasts.csv").read_bytes()
+
+
+def test_an_unquoted_yes_in_yaml_still_names_the_positive_label(table):
+    Path("c.yaml").write_text("target: y\npositive: no\nout: a")
+    assert main(["run", table, "--config", "c.yaml", *QUIET]) == 0
+    expected = [row["y"] == "no" for row in table_rows(1500)]
+    assert column(Path("a/forecasts.csv"), "label").tolist() == expected
+
+
+def test_an_audit_fails_a_bad_score_and_its_last_line_repairs_it(table, capsys):
+    flags = ["--target", "y", "--score", "score", "--fail-above", "0", *QUIET]
+    assert main(["audit", table, *flags, "--out", "before"]) == 1
+    repair = shlex.split(capsys.readouterr().out.splitlines()[-1])
+    assert main([*repair[repair.index("torch-omni") + 1 :], "--out", "run", *QUIET]) == 0
+    pairs = zip(table_rows(1500), column(Path("run/forecasts.csv"), "forecast"), strict=True)
+    repaired = write_table(Path("repaired.csv"), [row | {"score": p} for row, p in pairs][500:])
+    assert main(["audit", str(repaired), *flags, "--out", "after"]) == 0
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("rnu", "invalid choice"),
+        ("run missing.csv --target y", "missing.csv"),
+        ("run people.csv --target jbo", "'job'"),
+        ("run people.csv --target y --levels many", "many"),
+        ("run people.csv --target y --levls 3", "--levls"),
+        ("run people.csv --target job --positive nurse", "row"),
+        ("run people.csv --target y --out people.csv", "Cannot write"),
+        ("run people.csv --target y --resume", "--out"),
+        ("run people.csv --target y --network torch.nn.Identity", "one number per row"),
+        ("conformal people.csv --target job", "row 1"),
+        ("conformal people.csv --target amount --coverage 90", "between 0 and 1"),
+        ("audit people.csv --target y", "score"),
+        ("predict nowhere people.csv --out p.csv", "no checkpoint"),
+    ],
+)
+def test_a_mistake_ends_in_a_line_or_two(table, capsys, monkeypatch, arguments, cause):
+    monkeypatch.setenv("WANDB_MODE", "disabled")
+    assert main(arguments.split()) == 2
+    message = capsys.readouterr().err.partition("error: ")[2]
+    assert cause in message and len(message.splitlines()) <= 2
+
+
+@pytest.mark.parametrize("path", sorted(set(CONFIGS.glob("*.yaml")) - {CONFIGS / "sweep.yaml"}))
+def test_each_config_is_accepted(path):
+    command = "conformal" if "coverage" in yaml.safe_load(path.read_text()) else "run"
+    settings = parse([command, "--config", str(path)])[1]
+    assert settings["data"] or settings["adversary"]
+
+
+def test_the_command_line_takes_a_sweeps_parameters_as_the_agent_passes_them(tmp_path, monkeypatch):
+    sweep = yaml.safe_load((CONFIGS / "sweep.yaml").read_text())
+    values = {
+        k: v["values"][0] if "values" in v else v["min"] for k, v in sweep["parameters"].items()
+    }
+    assert sweep["command"][-1] == "${args}"
+    fixed = sweep["command"][sweep["command"].index("run") : -1]
+    monkeypatch.chdir(CONFIGS.parent)
+    table = write_table(tmp_path / "t.csv", [row | {"duration": 1} for row in table_rows(100)])
+    passed = [f"--{key}={value}" for key, value in values.items()]
+    assert main([*fixed, str(table), *passed, "--out", str(tmp_path), *QUIET]) == 0
+    saved = yaml.safe_load((tmp_path / "config.yaml").read_text())
+    for key, value in values.items():
+        section, _, name = key.rpartition(".")
+        assert (saved[section] if section else saved)[name] == value
+    assert sweep["metric"]["name"] in json.loads((tmp_path / "metrics.json").read_text())

@@ -1,9 +1,9 @@
 """Compare torch_omni with Vowpal Wabbit, river and a plain network, in one run on one thread.
 
     pip install -e ".[benchmark]"
-    python scripts/benchmark.py [quality] [remedies] [cost] [scale] [--tables DIR]
+    python scripts/benchmark.py [quality] [remedies] [intervals] [cost] [scale] [--tables DIR]
 
-DIR may hold adult, bank, bank_scored and elec as .csv.gz; docs/benchmarks.md says what they are.
+DIR holds the tables that docs/benchmarks.md describes, as .csv.gz files.
 Without it, only the Bank Marketing table that ships with the package is used.
 """
 
@@ -11,11 +11,11 @@ import argparse
 from pathlib import Path
 
 import torch
-from benchmarks import cost, quality, scale
+from benchmarks import cost, intervals, quality, scale
 from benchmarks.tables import load_tables
 from threadpoolctl import threadpool_limits
 
-PARTS = ("quality", "remedies", "cost", "scale")
+PARTS = ("quality", "remedies", "intervals", "cost", "scale")
 
 
 def main() -> None:
@@ -34,6 +34,7 @@ def main() -> None:
     reports = {
         "quality": lambda: quality.against_peers(tables, arguments.seeds),
         "remedies": lambda: quality.remedies(tables, arguments.seeds),
+        "intervals": lambda: intervals.widths(arguments.tables, arguments.seeds),
         "cost": lambda: cost.ratios(tables[0]),
         "scale": scale.ratios,
     }

@@ -12,7 +12,8 @@ ROWS = (300_000, 3_000_000)
 FLAGS = "--target y --batch-size 256 --wandb.mode offline --trainer.progress false"
 # A child's peak memory starts from its parent's, so a bare interpreter stands in between.
 MEASURE = (
-    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True);"
+    "import resource, subprocess, sys;"
+    "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
     "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
 )
 

@@ -1,4 +1,5 @@
 import errno
+import gzip
 import os
 import shutil
 from pathlib import Path
@@ -157,6 +158,7 @@ def test_a_full_disk_is_an_error_and_leaves_the_last_checkpoint(finished, monkey
 def test_a_version_1_checkpoint_still_serves_and_resumes(tmp_path):
     """The files in version_1/ were written by the first release. Never regenerate them."""
     out = Path(shutil.copytree(VERSION_1, tmp_path / "out"))
+    (out / "checkpoint.pt").write_bytes(gzip.decompress((out / "checkpoint.pt.gz").read_bytes()))
     served = torch_omni.load_run(out).predict(out / "table.csv")["forecast"]
     assert served == pytest.approx(column(out / "served.csv", "forecast"))
     rows = read_table(out / "table.csv") + table_rows(50, seed=1)

@@ -84,6 +84,14 @@ def test_unlabelled_rows_and_rows_of_no_weight_are_forecast_but_not_learned(tmp_
     assert briers[0] == pytest.approx(briers[1])
 
 
+def test_a_wide_table_is_learned_with_the_same_defaults(tmp_path):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(2000, 400))
+    frame = pd.DataFrame(x).add_prefix("c").assign(y=(x[:, :20].sum(1) > 0) * 1)
+    p = forecasts(frame, tmp_path, network="linear", levels=8)
+    assert np.mean((p - frame["y"])[1000:] ** 2) < 0.17
+
+
 def test_rare_events_are_forecast_on_their_own_scale(tmp_path):
     random = np.random.default_rng(0)
     data = {"x": random.normal(size=12_000), "y": (random.random(12_000) < 0.01) * 1}

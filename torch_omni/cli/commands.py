@@ -37,6 +37,7 @@ def audit(settings: Settings) -> int:
     from torch_omni.training.auditing import run_audit
 
     summary = run_audit(**settings)
+    _print_notes(summary)
     print(f"{_outputs(summary)}\n\n{text_summary(summary)}")  # It ends with the repair command.
     return int(summary["failed"])
 
@@ -55,8 +56,16 @@ def _finish(summary: Settings) -> int:
     from torch_omni.report import text_summary
 
     if summary:
+        _print_notes(summary)
         print(f"\n{text_summary(summary)}\n\n{_outputs(summary)}")
     return 0
+
+
+def _print_notes(summary: Settings) -> None:
+    from torch_omni.report.text import printable
+
+    for note in summary["notes"]:
+        print(f"Note: {printable(note)}")
 
 
 def _outputs(summary: Settings) -> str:

@@ -61,7 +61,8 @@ def _forecast_verdict(summary: Summary) -> str:
     sigmas = against([sigma(model["worst_group"]["sigma"]) for _, model in others])
     return (
         f"Over {counted(summary['labelled_rows'], 'row')} the Brier score is "
-        f"{score(summary['brier'])}{briers}. The worst group, {shorten(worst['name'], 120)}, is "
+        f"{score(summary['brier'])}{briers}. The worst group, {shorten(worst['name'], 120)}, has "
+        f"{counted(worst['rows'], 'row')} and is "
         f"{sigma(worst['sigma'])} off ({_chance(worst)}){sigmas}."
     )
 
@@ -133,7 +134,7 @@ def _forecast_lines(summary: Summary) -> list[str]:
         worst = model["worst_group"]
         lines.append(
             f"{title:<{width}}  {score(model['brier'])}  {sigma(worst['sigma'])}, "
-            f"{_chance(worst)} ({shorten(worst['name'], 60)})"
+            f"{_chance(worst)} ({shorten(worst['name'], 60)}; {counted(worst['rows'], 'row')})"
         )
     return lines
 

@@ -27,6 +27,9 @@ from torch_omni.swap.hedge import Probe, hedge
 from torch_omni.swap.tracker import DriftTracker
 from torch_omni.swap.tuning import levels_for
 
+# Every group of a row moves its forecast. With more groups than this, each moves it less.
+_FULL_SIZE_GROUPS = 400
+
 
 class SwapForecaster(Forecaster):
     """Online multicalibrated forecasts from any module.
@@ -102,10 +105,13 @@ class SwapForecaster(Forecaster):
         self.reduction, self.horizon, self.quantile = reduction, horizon, quantile
         self._objective = objective = make_objective("identity" if is_oracle else link, quantile)
         self._team = Team(distributed)
+        self._group_size = min(1.0, (_FULL_SIZE_GROUPS / max(groups, 1)) ** 0.5)
         self.tracker = None
         if guide and tracker and isinstance(objective, Mean):
             self.tracker = DriftTracker(1 + groups, objective)
-        self.guard = GroupGuard(1 + groups, self.points, objective) if guide and guard else None
+        self.guard = None
+        if guide and guard:
+            self.guard = GroupGuard(1 + groups, self.points, objective, self._group_size)
         self.guide = None
         self._waiting: Assembly | None = None
         tensors = (*module.parameters(), *module.buffers())
@@ -134,7 +140,7 @@ class SwapForecaster(Forecaster):
         """Return the batch as learners see it, and the user's score as a raw output."""
         if self._waiting is not None:
             self._discover_shapes(self._waiting.module, question)
-        batch = Batch(question.x, question.members[:, 1:], question.rounds, self.seed)
+        batch = Batch(question.x, self._groups_of(question.members), question.rounds, self.seed)
         score = question.score
         return batch, np.zeros(len(batch.rounds)) if score is None else self._objective.raw(score)
 
@@ -198,7 +204,7 @@ class SwapForecaster(Forecaster):
     def _learn(self, forecast: Forecast, y: np.ndarray, weight: np.ndarray) -> None:
         context = forecast.context
         members, rounds = to_numpy(context["members"]), to_numpy(forecast.round)
-        batch = Batch(self._moved(context["x"]), members[:, 1:], rounds, self.seed)
+        batch = Batch(self._moved(context["x"]), self._groups_of(members), rounds, self.seed)
         if self.guide is not None:
             self.guide.teach(batch, to_numpy(context["offset"]), y, weight)
         if "features" in context:
@@ -210,6 +216,10 @@ class SwapForecaster(Forecaster):
             self.tracker.update(members, signals, tracked, y, weight)
         if self.guard is not None:
             self.guard.update(members, to_numpy(forecast.level), y, weight)
+
+    def _groups_of(self, members: np.ndarray) -> np.ndarray:
+        """The memberships as the copies see them."""
+        return members[:, 1:] if self._group_size == 1 else self._group_size * members[:, 1:]
 
     def _moved(self, x: Any) -> Any:
         """Held inputs, after any `.to(...)` since they were forecast."""

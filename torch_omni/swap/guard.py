@@ -21,12 +21,14 @@ class GroupGuard(Statistics):
     the guide, for that group and those bands, by more as the excess grows.
     """
 
-    def __init__(self, groups: int, grid: np.ndarray, objective: Objective) -> None:
+    def __init__(
+        self, groups: int, grid: np.ndarray, objective: Objective, force: float = 1.0
+    ) -> None:
         super().__init__()
         self.objective = objective
         self._grid = grid
         bands, self._tolerance, logits, self._power = _PUSH[type(objective)]
-        self._nudge, self._limit = logits * objective.unit, _LARGEST_SHIFT * objective.unit
+        self._nudge, self._limit = force * logits * objective.unit, _LARGEST_SHIFT * objective.unit
         bands = min(bands, len(grid))
         self._band = np.arange(len(grid)) * bands // len(grid)
         self.residuals = np.zeros((bands, groups))

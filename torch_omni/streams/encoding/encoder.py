@@ -17,6 +17,8 @@ from torch_omni.streams.tables import Block
 
 _REFRESH_ROWS = 256
 _SPARE_CATEGORIES = 48
+# A wider table is scaled down, so that a row's norm, and so a step's effect, stops growing.
+_FULL_SIZE_COLUMNS = 20
 
 
 @dataclass
@@ -89,6 +91,8 @@ class TableEncoder(nn.Module):
         groups = np.concatenate([in_category, in_leaf, in_cell], axis=1)
         if self.plan.audited:
             audited &= np.array([bool(name) for name in self.group_names()])
+        if len(self.plan.columns) > _FULL_SIZE_COLUMNS:
+            features *= (_FULL_SIZE_COLUMNS / len(self.plan.columns)) ** 0.5
         return Encoded(features, groups, audited)
 
     def _sections(self, audited: np.ndarray) -> list[np.ndarray]:

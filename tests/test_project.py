@@ -1,0 +1,89 @@
+"""The project as a whole: its docs, its layers and its wheel."""
+
+import ast
+import doctest
+import importlib
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import torch_omni
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SOURCES = sorted((ROOT / "torch_omni").rglob("*.py"))
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
+def test_the_examples_on_a_page_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for block in python_blocks(page):
+        exec(compile(block, page.name, "exec"), names)
+
+
+def test_the_examples_in_docstrings_are_right():
+    attempted = 0
+    for path in (path for path in SOURCES if ">>> " in path.read_text()):
+        name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        result = doctest.testmod(importlib.import_module(name))
+        assert not result.failed, name
+        attempted += result.attempted
+    assert attempted
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_paths_on_a_page_exist(page):
+    text = page.read_text()
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+    for path in re.findall(r"\b(?:scripts|configs|tests)/[\w/]+\.(?:py|yaml)", text):
+        assert (ROOT / path).exists(), path
+
+
+def test_imports_point_down_the_documented_layers():
+    table = (ROOT / "docs" / "development.md").read_text()
+    rows = re.findall(r"^\| (`.*?`) \|", table, re.M)
+    depth = {name: at for at, row in enumerate(rows) for name in re.findall(r"`(\w+)`", row)}
+    for path in SOURCES:
+        own = path.relative_to(ROOT).with_suffix("").parts[1]
+        for node in ast.walk(ast.parse(path.read_text())) if own in depth else ():
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_omni."):
+                other = node.module.split(".")[1]
+                assert other == own or depth[other] > depth[own], f"{path} imports {other}"
+
+
+def test_every_public_name_loads():
+    for name in torch_omni.__all__:
+        assert getattr(torch_omni, name).__name__ == name
+
+
+def test_the_wheel_holds_the_table_its_credit_and_the_reports_template(tmp_path):
+    shutil.copytree(ROOT / "torch_omni", tmp_path / "torch_omni")
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, tmp_path)
+    build = "from setuptools import build_meta; build_meta.build_wheel('dist')"
+    subprocess.run([sys.executable, "-c", build], cwd=tmp_path, check=True, capture_output=True)
+    packed = set(zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))).namelist())
+    needed = {
+        path.relative_to(ROOT).as_posix()
+        for path in (ROOT / "torch_omni").rglob("*")
+        if path.is_file() and "__pycache__" not in path.parts
+    }
+    assert "torch_omni/data/bank.csv.gz" in needed and needed <= packed

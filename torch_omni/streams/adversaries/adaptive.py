@@ -21,32 +21,25 @@ class Contrarian(SphereAdversary):
 class WorstGroup(SphereAdversary):
     """Attacks the group and level that add most to the L2 multicalibration error so far.
 
-    Each example comes from that group. Its label is the one that raises the group's L2 error
-    more, in expectation over the mixture.
+    Of the groups that a row is in, it takes the one whose worst level is worst. The label is the
+    one that raises that group's error more, in expectation over the mixture. Rows are not steered
+    into the group, or it would soon hold them all and the attack would be on plain calibration.
     """
 
     def __init__(self, features: int = 4, *, seed: int = 0) -> None:
         super().__init__(features, seed=seed)
-        self.residuals = np.zeros((_BINS, len(self.group_names)))
+        self.residuals = np.zeros((len(self.group_names), _BINS))
         self.visits = np.zeros(_BINS)
-        self.errors = np.zeros(_BINS)  # Each level's, for its worst group.
-        self.target = 0
-
-    def example(self, round: int) -> np.ndarray:
-        x = super().example(round)
-        negative, index = divmod(self.target, self.features)
-        x[index] = -abs(x[index]) if negative else abs(x[index])
-        return x
 
     def probability(self, round: int, x: np.ndarray, mixture: Mixture) -> float:
+        residuals = self.residuals[self.groups(x)]
+        # A level adds R²/n to a group's error, so a 1 in place of a 0 adds (2(R − p) + 1)/(n + 1).
+        worst = (residuals**2 / np.maximum(self.visits, 1)).max(1).argmax()
         bins = np.minimum((mixture.levels * _BINS).astype(int), _BINS - 1)
-        # A level's error is R²/n, so a 1 in place of a 0 adds (2(R − p) + 1)/(n + 1).
-        gain = 2 * (self.residuals[bins, self.target] - mixture.levels) + 1
+        gain = 2 * (residuals[worst, bins] - mixture.levels) + 1
         return float(mixture.probabilities @ (gain / (self.visits[bins] + 1)) > 0)
 
     def observe(self, x: np.ndarray, forecast: float, label: float) -> None:
         at = min(int(forecast * _BINS), _BINS - 1)
-        self.residuals[at] += (label - forecast) * self.groups(x)
+        self.residuals[:, at] += (label - forecast) * self.groups(x)
         self.visits[at] += 1
-        self.errors[at] = (self.residuals[at] ** 2).max() / self.visits[at]
-        self.target = int(np.abs(self.residuals[self.errors.argmax()]).argmax())

@@ -193,6 +193,7 @@ def test_bad_input_is_named_and_changes_nothing():
         (lambda: sets.predict(X[:1], [[0.9, 0.9]]), "sum to 1"),
         (lambda: sets.update(chosen, [2]), "outside"),
         (lambda: sets.update(chosen, [0.5]), "class indices"),
+        (lambda: IntervalPredictor(ProjectedGradient(2)), "learns the mean"),
         (lambda: IntervalPredictor(Linear(2), coverage=90), "between 0 and 1"),
     ]:
         with pytest.raises(InputError, match=cause):

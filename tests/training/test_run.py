@@ -114,7 +114,7 @@ def test_rare_events_are_forecast_on_their_own_scale(tmp_path):
 )
 def test_each_forecaster_runs_from_config_and_is_served(tmp_path, rows, settings):
     summary = run(rows[:300], tmp_path, **settings)
-    assert summary["rounds"] == 300 and summary["baselines"]["plain"]["brier"] < 0.3
+    assert summary["rounds"] == 300 and summary["baselines"].get("plain", summary)["brier"] < 0.3
     served = torch_omni.load_run(tmp_path).predict(rows[:5])["forecast"]
     assert set(served) <= {level["level"] for level in summary["levels"]}
 
@@ -124,6 +124,22 @@ def test_the_contrarian_runs_under_lightning_and_is_held_off(tmp_path):
     torch_omni.run(out=tmp_path, **QUIET, **settings)
     p, y = (column(tmp_path / "forecasts.csv", name) for name in ("forecast", "label"))
     assert np.abs(np.bincount(np.unique(p, return_inverse=True)[1], y - p)).sum() / 1500 < 0.1
+
+
+class Alternating(torch_omni.Adversary):
+    def __init__(self):
+        super().__init__(features=1)
+
+    def example(self, round):
+        return [round % 2]
+
+    def probability(self, round, x, mixture):
+        return x[0]
+
+
+def test_a_users_adversary_runs_under_lightning(tmp_path):
+    torch_omni.run(adversary=Alternating, horizon=64, out=tmp_path, **QUIET)
+    assert column(tmp_path / "forecasts.csv", "label").tolist() == [0, 1] * 32
 
 
 NETWORK = """

@@ -52,6 +52,7 @@ def plan_table(
     left_out = {label, roles.get("weight"), *dropped}
     features = [name for name in table.names if name not in left_out]
     plan = plan_encoding(table, features, groups, list(roles.values()))
+    plan.score = roles.get("score")
     return {"plan": asdict(plan), "target": asdict(target) | {"name": label}, "roles": roles}
 
 

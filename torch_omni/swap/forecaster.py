@@ -101,6 +101,11 @@ class SwapForecaster(Forecaster):
         super().__init__(grid, levels, seed, groups)
         module = private_copy(module)
         is_oracle = isinstance(module, Oracle)
+        if is_oracle and (learns := getattr(module, "quantile", quantile)) != quantile:
+            wanted, given = (
+                "the mean" if q is None else f"quantile {q}" for q in (quantile, learns)
+            )
+            raise InputError(f"{type(module).__name__} learns {given}, but {wanted} is wanted.")
         guide = guide and not is_oracle
         self.reduction, self.horizon, self.quantile = reduction, horizon, quantile
         self._objective = objective = make_objective("identity" if is_oracle else link, quantile)
@@ -180,9 +185,8 @@ class SwapForecaster(Forecaster):
         else:
             answer = self._algorithm_one(probe, rounds)
         assert answer.copy is not None
-        # With tied scores a copy's own output can cover at the right rate while its level does
-        # not. Only the guard sees that, so a quantile's copies must not learn to undo its shift.
-        notes["lead"] = lead_of(answer.copy, np.arange(size)) if self.quantile is None else lead
+        shown = 0.0 if self.guard is None else self.guard.shown
+        notes["lead"] = lead + shown * (lead_of(answer.copy, np.arange(size)) - lead)
         answer.guide = plain
         answer.context = context | {name: torch.from_numpy(note) for name, note in notes.items()}
         return answer

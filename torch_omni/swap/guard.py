@@ -1,14 +1,27 @@
 """Push back on any group whose calibration error has outgrown chance."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torch_omni.oracles.objectives import Mean, Objective, Quantile
 from torch_omni.protocol.statistics import Statistics
 
 _VARIANCE_PRIOR = 5.0
-# (bands of levels, σ that is put down to chance, logits of shift for each σ beyond it, power).
+
+
+class _Push(NamedTuple):
+    bands: int
+    tolerance: float  # The σ that is put down to chance.
+    logits: float  # The shift for one σ beyond it.
+    power: int
+    shown: float  # The share of the shift that a copy sees when it learns, and so may undo.
+
+
 # Pushing a mean costs accuracy, so it waits for evidence. Pushing a quantile costs little.
-_PUSH = {Mean: (16, 2.5, 0.3, 1), Quantile: (1, 1.0, 0.08, 2)}
+# Part of the shift stays hidden because a copy can be calibrated while its level is not: against
+# an adversary that sits between two levels, or with tied scores.
+_PUSH = {Mean: _Push(16, 2.5, 0.3, 1, 0.8), Quantile: _Push(1, 1.0, 0.08, 2, 0.0)}
 _LARGEST_SHIFT = 1.8  # In logits.
 _SIGNS = np.array([[1.0], [-1.0]])
 
@@ -27,7 +40,7 @@ class GroupGuard(Statistics):
         super().__init__()
         self.objective = objective
         self._grid = grid
-        bands, self._tolerance, logits, self._power = _PUSH[type(objective)]
+        bands, self._tolerance, logits, self._power, self.shown = _PUSH[type(objective)]
         self._nudge, self._limit = force * logits * objective.unit, _LARGEST_SHIFT * objective.unit
         bands = min(bands, len(grid))
         self._band = np.arange(len(grid)) * bands // len(grid)

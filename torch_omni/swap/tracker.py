@@ -6,9 +6,9 @@ from torch_omni.oracles.objectives import Mean
 from torch_omni.protocol.statistics import Statistics
 
 _HALF_LIVES = np.array([16.0, 64.0, 256.0, 2048.0])  # In rows.
-_GAIN_PRIOR = 200.0  # Curvature that holds the gains at zero until there is evidence.
+_GAIN_PRIOR = 500.0  # Curvature that holds the gains at zero until there is evidence.
 _GAIN_MEMORY = 32_000  # In rows.
-_VARIANCE_PRIOR = 2.0
+_VARIANCE_PRIOR = 10.0  # Keeps a small or new group's signal quiet.
 _LONGEST_STEP = 0.25  # In logits.
 
 

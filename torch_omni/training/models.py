@@ -45,7 +45,8 @@ def _forecast_task(config: RunConfig, stream: Stream) -> Task:
         plain = _plain(config, build_network("linear", {}, stream.shape, config.seed))
     elif config.forecaster in ("finite", "v") or not (config.guide or config.forecaster == "plain"):
         plain = _plain(config, module)
-    return ForecastTask(forecaster, plain, ("plain", "score") if config.score else ("plain",))
+    baselines = {"plain": config.forecaster != "plain", "score": config.score is not None}
+    return ForecastTask(forecaster, plain, tuple(name for name, kept in baselines.items() if kept))
 
 
 def _finite_class(config: RunConfig, stream: Stream) -> Forecaster:

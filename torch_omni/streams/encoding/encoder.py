@@ -46,7 +46,8 @@ class TableEncoder(nn.Module):
         self._categorical = [column.name for column in plan.columns if column.kind == "category"]
         room = [plan.room[name] for name in self._categorical]
         room += [len(values) for _ in self._dates for values in PARTS.values()]
-        self.numbers = NumberEncoder(len(self._numeric))
+        scores = [at for at, name in enumerate(self._numeric) if name == plan.score]
+        self.numbers = NumberEncoder(len(self._numeric), scores)
         self.ranges = RangeGroups(len(self._numeric))
         self.categories = Slots(room, _SPARE_CATEGORIES)
         self.cells = Slots(plan.crossing_room, max(32, sum(plan.crossing_room) // 4))

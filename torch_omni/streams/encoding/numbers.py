@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torch_omni.oracles.objectives import Mean
 from torch_omni.protocol.draws import uniforms
 from torch_omni.protocol.statistics import Statistics
 
@@ -9,6 +10,7 @@ BINS = 8
 _SAMPLE_ROWS = 2048
 _CLIP = 5.0
 _LARGEST = 1e150  # Squares stay finite.
+_logit = Mean("sigmoid").raw
 
 
 class NumberEncoder(Statistics):
@@ -17,8 +19,10 @@ class NumberEncoder(Statistics):
     The statistics come from a uniform sample of the rows so far, so memory is flat.
     """
 
-    def __init__(self, columns: int) -> None:
+    def __init__(self, columns: int, probabilities: list[int]) -> None:
+        """The columns listed in `probabilities` are standardised as logits."""
         super().__init__()
+        self._probabilities = probabilities
         self.width = columns * (BINS + 2)
         self.sample = np.full((columns, _SAMPLE_ROWS), np.nan)
         self.mean = np.full(columns, np.nan)
@@ -28,7 +32,10 @@ class NumberEncoder(Statistics):
     def encode(self, values: np.ndarray, out: np.ndarray) -> None:
         """Write the features of `values` (rows, columns) into the zeros of `out` (rows, width)."""
         rows, columns = values.shape
-        centred = np.clip(values, -_LARGEST, _LARGEST) - self.mean
+        centred = np.clip(values, -_LARGEST, _LARGEST)
+        for column in self._probabilities:
+            centred[:, column] = _logit(values[:, column])
+        centred -= self.mean
         # A column that has been constant shows only the direction of a change.
         scale = np.where(self.deviation > 0, self.deviation, np.maximum(np.abs(centred), 1e-300))
         out[:, :columns] = np.nan_to_num(np.clip(centred, -_CLIP * scale, _CLIP * scale) / scale)
@@ -50,8 +57,9 @@ class NumberEncoder(Statistics):
         samples = [column[:count] for column, count in zip(ordered, counts, strict=True)]
         for column, sample in enumerate(samples):
             if len(sample):
-                constant = sample[0] == sample[-1]
-                self.mean[column] = sample[0] if constant else sample.mean()
-                self.deviation[column] = 0 if constant else sample.std()
+                values = _logit(sample) if column in self._probabilities else sample
+                constant = values[0] == values[-1]
+                self.mean[column] = values[0] if constant else values.mean()
+                self.deviation[column] = 0 if constant else values.std()
                 self.edges[:, column] = sample[np.arange(1, BINS) * len(sample) // BINS]
         return samples

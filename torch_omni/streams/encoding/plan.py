@@ -28,6 +28,7 @@ class EncodingPlan:
         audited: The columns named as groups. Empty means all, without intersections.
         crossings: The intersections, as lists of audited columns.
         crossing_room: The slots reserved for each.
+        score: The column that holds an existing model's probabilities, if any.
         notes: What the user should hear of.
     """
 
@@ -36,6 +37,7 @@ class EncodingPlan:
     audited: list[str] = field(default_factory=list)
     crossings: list[list[str]] = field(default_factory=list)
     crossing_room: list[int] = field(default_factory=list)
+    score: str | None = None
     notes: list[str] = field(default_factory=list)
 
 

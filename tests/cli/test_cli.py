@@ -129,7 +129,7 @@ def test_a_mistake_ends_in_a_line_or_two(table, capsys, monkeypatch, arguments, 
 def test_each_config_is_accepted(path):
     command = "conformal" if "coverage" in yaml.safe_load(path.read_text()) else "run"
     settings = parse([command, "--config", str(path)])[1]
-    assert settings["data"] or settings["adversary"]
+    assert settings.get("data") or settings.get("adversary")
 
 
 def test_the_command_line_takes_a_sweeps_parameters_as_the_agent_passes_them(tmp_path, monkeypatch):

@@ -46,7 +46,8 @@ def lazy():
 
 
 def half_frozen():
-    module = stack()
+    # Wide enough that its random features still carry the signal.
+    module = nn.Sequential(nn.Linear(4, 32), nn.ReLU(), nn.Linear(32, 1))
     module[0].requires_grad_(False)
     return module
 

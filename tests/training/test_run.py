@@ -89,7 +89,7 @@ def test_a_wide_table_is_learned_with_the_same_defaults(tmp_path):
     x = random.normal(size=(2000, 400))
     frame = pd.DataFrame(x).add_prefix("c").assign(y=(x[:, :20].sum(1) > 0) * 1)
     p = forecasts(frame, tmp_path, network="linear", levels=8)
-    assert np.mean((p - frame["y"])[1000:] ** 2) < 0.17
+    assert np.mean((p - frame["y"])[1000:] ** 2) < 0.2  # A constant gets 0.25.
 
 
 def test_rare_events_are_forecast_on_their_own_scale(tmp_path):

@@ -16,6 +16,8 @@ from torch_omni.protocol.inputs import Inputs, count_rows, map_tensors, take_row
 from torch_omni.swap.forecaster import SwapForecaster
 from torch_omni.swap.gradient_bank import SIGMOID_WARNING
 
+_ROWS_TRIED_ALONE = 32
+
 
 def check_oracle(module: nn.Module, example_input: Inputs, **options: Any) -> None:
     """Raise `InputError` with every reason why `module` would not work as an oracle.
@@ -77,7 +79,10 @@ def _inspect(module: nn.Module, x: Inputs, options: dict[str, Any]) -> list[str]
         problems.append("It changes its own state while predicting. Do that only if self.training.")
     elif not torch.equal(first, second):
         problems.append("It is random in evaluation mode. Pass training=self.training to dropout.")
-    elif not torch.allclose(first[-1:], output(take_rows(x, slice(-1, None))), 1e-2, 1e-4):
+    elif not all(
+        torch.allclose(first[row], output(take_rows(x, slice(row, row + 1))), 1e-2, 1e-4)
+        for row in range(min(len(first), _ROWS_TRIED_ALONE))
+    ):
         problems.append(
             "A row's output depends on other rows of the batch. Look for a missing "
             "batch_first=True, or for statistics taken over the batch."

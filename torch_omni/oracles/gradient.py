@@ -9,6 +9,7 @@ from torch import Tensor, nn, optim
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from torch_omni.errors import InputError
+from torch_omni.oracles.adagrad import try_fused_step
 from torch_omni.oracles.closure import AffineClosure
 from torch_omni.protocol.inputs import map_tensors
 
@@ -69,6 +70,8 @@ class GradientLearner(AffineClosure):
     def step(self, recompute: Callable[[], float]) -> None:
         """Apply the gradients in place. `recompute` refreshes them, for line searches."""
         optimizer = self.optimizer
+        if try_fused_step(optimizer, self.trainable):
+            return
         if isinstance(optimizer, optim.LBFGS):
             optimizer.step(recompute)
             return

@@ -28,13 +28,18 @@ def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
 
 def take_rows(x: Inputs, rows: Rows) -> Inputs:
     """Return the given rows of each tensor. An index array copies them; a slice does not."""
-    index = torch.from_numpy(rows) if isinstance(rows, np.ndarray) else rows
-    return map_tensors(lambda tensor: tensor[index], x)
+    if isinstance(rows, slice):
+        return map_tensors(lambda tensor: tensor[rows], x)
+    index = torch.from_numpy(rows)
+    return map_tensors(lambda tensor: tensor.index_select(0, index.to(tensor.device)), x)
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
     """View a tensor as an array where that is possible, and copy it otherwise."""
-    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+    try:
+        return tensor.numpy()  # Several times faster than forcing.
+    except (TypeError, RuntimeError):
+        return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
 
 
 def count_rows(x: Inputs) -> int:

@@ -18,7 +18,7 @@ class Ledger:
 
     def check(self, rounds: np.ndarray) -> list[Span]:
         """Return the spans that `rounds` cover, or raise if one cannot be resolved now."""
-        spans = _spans(np.sort(rounds))
+        spans = _spans(rounds)
         if spans and spans[-1][1] > self.issued:
             raise InputError(
                 f"Round {spans[-1][1] - 1} was not forecast by this forecaster, "
@@ -43,9 +43,14 @@ class Ledger:
                     self.edges.insert(at, edge)
 
 
-def _spans(ordered: np.ndarray) -> list[Span]:
-    if len(ordered) <= 1:
-        return [(int(only), int(only) + 1) for only in ordered]
+def _spans(rounds: np.ndarray) -> list[Span]:
+    listed = rounds.tolist()
+    if not listed:
+        return []
+    start, stop = listed[0], listed[0] + len(listed)
+    if listed == list(range(start, stop)):  # A whole forecast, as it was issued.
+        return [(start, stop)]
+    ordered = np.sort(rounds)
     steps = ordered[1:] - ordered[:-1]
     if not steps.all():
         raise InputError(f"The forecast of round {ordered[steps.argmin()]} is resolved twice.")

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,11 @@ class Batch:
     rounds: np.ndarray
     seed: int
     products: dict[int, np.ndarray] = field(default_factory=dict)
+
+    @cached_property
+    def array(self) -> np.ndarray:
+        """`x`, where that is one tensor on the CPU."""
+        return to_numpy(self.x)
 
 
 def split_by_learner(learner: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_omni.oracles.adagrad import is_plain_adagrad
 from torch_omni.oracles.anatomy import ends_in_sigmoid
 from torch_omni.oracles.gradient import GradientLearner
 from torch_omni.oracles.objectives import Objective
@@ -44,7 +45,8 @@ class GradientBank(Bank):
     def _fast_path(self, batch: Batch) -> StackedLearners | None:
         if self.layout is None or not self.layout.fits(batch.x):
             return None
-        if self._stacked is None and StackedLearners.supports(self.members[0]):
+        first = self.members[0]
+        if self._stacked is None and is_plain_adagrad(first.optimizer, first.trainable):
             self._stacked = StackedLearners(self.members, self.layout)
         return self._stacked
 

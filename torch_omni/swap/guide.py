@@ -31,9 +31,11 @@ class Guide(GradientBank):
         self, learner: GradientLearner, objective: Objective, team: Team, shares_trunk: bool
     ) -> None:
         super().__init__([learner], "the guide", objective, team)
-        self.shares_trunk = shares_trunk
+        self._head: str | None = None  # The name of the layer that the trunk feeds.
         if shares_trunk:
             self.layout = None
+            head = trunk_head(learner.module)
+            self._head = next(name for name, layer in learner.named_modules() if layer is head)
 
     def advise(self, batch: Batch, offset: np.ndarray) -> tuple[np.ndarray, Tensor | None]:
         """Return the raw output (batch,) and, with a shared trunk, features (batch, width)."""
@@ -41,10 +43,10 @@ class Guide(GradientBank):
 
         def compute(rows: np.ndarray) -> Arrays:
             first = np.zeros(len(rows), np.int64)
-            if not self.shares_trunk:
+            if self._head is None:
                 return (self.evaluate(batch, first, rows, offset[rows]),)
             seen: list[Any] = []
-            head = trunk_head(self.members[0].module)
+            head: Any = self.members[0].get_submodule(self._head)
             with head.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0])):
                 raw = self.evaluate(batch, first, rows, offset[rows])
             if not seen or seen[-1].numel() != len(rows) * head.in_features:

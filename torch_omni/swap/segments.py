@@ -13,22 +13,26 @@ class Segments:
         learner: The learner of each sorted row.
     """
 
-    def __init__(self, learner: np.ndarray, used: list[int] | None = None) -> None:
+    def __init__(self, learner: np.ndarray, used: np.ndarray | None = None) -> None:
         """`used` lists learners in order, and may name some that have no row here."""
-        self.order = learner.argsort(kind="stable")
+        self.order = learner.astype(np.uint16).argsort(kind="stable")  # A radix sort.
         self.learner = learner[self.order]
-        self._used = sorted(set(self.learner.tolist())) if used is None else used
+        self._used = np.bincount(learner).nonzero()[0] if used is None else used
+
+    @cached_property
+    def _spans(self) -> list[tuple[int, int, int]]:
+        """Each used learner, with where its rows start and stop."""
         stops = self.learner.searchsorted(self._used, "right").tolist()
-        self._slices = [slice(start, stop) for start, stop in zip([0, *stops], stops, strict=False)]
+        return list(zip(self._used.tolist(), [0, *stops], stops, strict=False))
 
     @cached_property
     def position(self) -> np.ndarray:
         """Where each sorted row's learner stands in `used`."""
-        return np.array(self._used).searchsorted(self.learner)
+        return self._used.searchsorted(self.learner)
 
     @cached_property
     def _membership(self) -> np.ndarray:
-        return (np.array(self._used)[:, None] == self.learner).astype(np.float32)
+        return (self._used[:, None] == self.learner).astype(np.float32)
 
     def multiply(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Map (rows, in) to (rows, out) with `weights` (learners, out, in)."""
@@ -39,8 +43,9 @@ class Segments:
         if weights.shape[2] == 1:
             return rows * weights[self.learner, :, 0]
         result = np.empty((len(rows), weights.shape[1]), rows.dtype)
-        for index, part in zip(self._used, self._slices, strict=True):
-            np.dot(rows[part], weights[index].T, out=result[part])
+        turned = weights.transpose(0, 2, 1)
+        for index, start, stop in self._spans:
+            rows[start:stop].dot(turned[index], result[start:stop])
         return result
 
     def totals(self, rows: np.ndarray) -> np.ndarray:
@@ -52,6 +57,6 @@ class Segments:
         if left.shape[1] == 1 and len(self._used) > 1:
             out[...] = (self._membership * left[:, 0]) @ right
             return
-        shape = (left.shape[1], right.shape[1])
-        for row, part in zip(out, self._slices, strict=True):
-            np.dot(left[part].T, right[part], out=row.reshape(shape))
+        matrices = out.reshape(len(out), left.shape[1], right.shape[1])
+        for matrix, (_, start, stop) in zip(matrices, self._spans, strict=True):
+            left[start:stop].T.dot(right[start:stop], matrix)

@@ -6,9 +6,9 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
-from torch import Tensor, nn, optim
-from torch.optim.adagrad import adagrad
+from torch import Tensor, nn
 
+from torch_omni.oracles.adagrad import fused_step
 from torch_omni.oracles.closure import FIRST_GROUP, GAIN, SCALE, SHIFT
 from torch_omni.oracles.gradient import GradientLearner
 from torch_omni.oracles.objectives import Objective
@@ -32,7 +32,6 @@ _ACTIVATIONS: dict[str | None, tuple[Callable[..., np.ndarray], Callable[..., np
 }
 
 
-_ADAGRAD_SETTINGS = ("lr", "weight_decay", "lr_decay", "eps", "maximize")
 # Up to this many learners, one product of all rows with all of them beats gathering weights.
 _FEW_LEARNERS = 64
 # Each hidden layer's input and its output before the activation.
@@ -58,17 +57,6 @@ class StackedLearners:
     fraction of torch's at these sizes.
     """
 
-    @staticmethod
-    def supports(learner: GradientLearner) -> bool:
-        optimizer, groups = learner.optimizer, learner.optimizer.param_groups
-        return (
-            type(optimizer) is optim.Adagrad
-            and len(groups) == 1
-            and len(groups[0]["params"]) == len(learner.trainable)
-            and not groups[0]["lr_decay"]
-            and learner.coefficients.dtype in (torch.float32, torch.float64)
-        )
-
     @torch.inference_mode(False)
     def __init__(self, learners: list[GradientLearner], layout: Layout) -> None:
         first = learners[0]
@@ -85,7 +73,6 @@ class StackedLearners:
         self._values, self._sums, self._steps = values.numpy(), sums.numpy(), steps.numpy()
         self._gradients = np.empty_like(self._values[:1])
         self._settings = first.optimizer.param_groups[0]
-        self._unused_step = torch.ones(())  # It only matters with lr_decay.
         place = {id(p): at for p, at in zip(first.trainable, places, strict=True)}
 
         def locate(name: str, activation: str | None = None) -> _Layer:
@@ -125,7 +112,8 @@ class StackedLearners:
         learner, tape = segments.learner, []
         output = np.zeros(len(rows), x.dtype)
         if self._chain:
-            hidden = x.take(rows, 0)
+            # A lone learner's rows are in order, so a full count of them is the batch itself.
+            hidden = x if len(self._values) == 1 and len(rows) == len(x) else x.take(rows, 0)
             for layer in self._chain:
                 before = segments.multiply(hidden, layer.weight)
                 if layer.bias is not None:
@@ -147,7 +135,7 @@ class StackedLearners:
     ) -> np.ndarray:
         segments = Segments(learner)
         raw, order = np.empty(len(rows)), segments.order
-        raw[order] = self._forward(batch, batch.x.numpy(), segments, rows[order], lead[order])[0]
+        raw[order] = self._forward(batch, batch.array, segments, rows[order], lead[order])[0]
         return raw
 
     @np.errstate(all="ignore")
@@ -162,10 +150,10 @@ class StackedLearners:
         team: Team,
     ) -> int | None:
         """Step each learner on its rows. If a gradient is not finite, return whose, and stop."""
-        used = sorted(set(learner.tolist()))
+        used = np.bincount(learner).nonzero()[0]
         if len(used) > len(self._gradients):
             self._gradients = np.empty_like(self._values[: 2 * len(used)])
-        gradients, x = self._gradients[: len(used)], batch.x.numpy()
+        gradients, x = self._gradients[: len(used)], batch.array
         share = team.share(len(y))
         segments = Segments(learner[share], used)
         rows = share[segments.order]
@@ -197,8 +185,8 @@ class StackedLearners:
         # AdaGrad squares the gradient, so its square must be finite too.
         finite = np.isfinite(np.vecdot(gradients, gradients))
         if not finite.all():
-            return used[finite.argmin()]
-        self._step(used)
+            return int(used[finite.argmin()])
+        self._step(used.tolist())
         return None
 
     def _step(self, used: list[int]) -> None:
@@ -211,5 +199,4 @@ class StackedLearners:
             values.append(torch.from_numpy(self._values[run]))
             gradients.append(torch.from_numpy(self._gradients[start:stop]))
             sums.append(torch.from_numpy(self._sums[run]))
-        settings = {key: self._settings[key] for key in _ADAGRAD_SETTINGS}
-        adagrad(values, gradients, sums, [self._unused_step] * len(values), fused=True, **settings)
+        fused_step(values, gradients, sums, self._settings)

@@ -77,7 +77,7 @@ def tied():
         (lambda: chain(nn.Tanh(), nn.GELU(), nn.SiLU()), {}, 16),
     ],
 )
-def test_the_fast_path_agrees_with_autograd(build, options, batch):
+def test_the_fast_path_agrees_with_the_plain_one(build, options, batch):
     torch.manual_seed(0)
     module = build().double()
     fast, plain = (SwapForecaster(module, levels=6, groups=2, **options) for _ in range(2))

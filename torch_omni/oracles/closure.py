@@ -1,13 +1,14 @@
 """Make any module's class of functions closed under affine maps."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torch_omni.errors import InputError
-from torch_omni.protocol.inputs import Inputs
+from torch_omni.protocol.inputs import Inputs, to_numpy
 
 SCALE, SHIFT, GAIN, FIRST_GROUP = range(4)
 
@@ -25,11 +26,26 @@ class AffineClosure(nn.Module):
         self.coefficients = nn.Parameter(like.new_tensor([scale, 0.0, 1.0] + [0.0] * groups))
         self._takes_one_argument = _takes_one_argument(module)
 
-    def forward(self, x: Inputs, lead: Tensor, groups: Tensor) -> Tensor:
-        """Map x, `lead` (batch,) and `groups` (batch, groups) to raw outputs (batch,)."""
+    def forward(
+        self, x: Inputs, lead: np.ndarray, groups: np.ndarray
+    ) -> tuple[np.ndarray, Callable[[np.ndarray], None]]:
+        """Map x, `lead` (batch,) and `groups` (batch, groups) to raw outputs (batch,).
+
+        Also return a function that takes the loss's slope in each output and sets the gradients.
+        Only f goes through autograd, whose nodes would cost more than the affine map itself.
+        """
         output = self.evaluate(x, len(lead))
-        terms = torch.column_stack([output.to(lead.dtype), torch.ones_like(lead), lead, groups])
-        return terms @ self.coefficients
+        coefficients = to_numpy(self.coefficients.detach())
+        terms = np.empty((len(lead), len(coefficients)))
+        terms[:, SCALE], terms[:, SHIFT], terms[:, GAIN] = to_numpy(output.detach()), 1, lead
+        terms[:, FIRST_GROUP:] = groups
+
+        def backward(slope: np.ndarray) -> None:
+            self.coefficients.grad = torch.from_numpy(slope @ terms).to(self.coefficients)
+            if output.requires_grad:
+                output.backward(torch.from_numpy(slope * coefficients[SCALE]).to(output))
+
+        return terms @ coefficients, backward
 
     def evaluate(self, x: Inputs, rows: int) -> Tensor:
         """f(x), shape (rows,)."""

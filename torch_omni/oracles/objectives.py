@@ -3,9 +3,6 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-import torch
-from torch import Tensor
-from torch.nn import functional
 
 from torch_omni.errors import InputError
 
@@ -36,7 +33,7 @@ class Objective(ABC):
         return np.log(inside / (1 - inside))
 
     @abstractmethod
-    def loss(self, raw: Tensor, y: Tensor) -> Tensor:
+    def loss(self, raw: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The loss of each row."""
 
     @abstractmethod
@@ -55,10 +52,8 @@ class Objective(ABC):
 class Mean(Objective):
     """The log loss on the sigmoid link, or the paper's squared loss on the identity link."""
 
-    def loss(self, raw: Tensor, y: Tensor) -> Tensor:
-        if self.sigmoid:
-            return functional.binary_cross_entropy_with_logits(raw, y, reduction="none")
-        return (raw - y) ** 2
+    def loss(self, raw: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.logaddexp(0, raw) - y * raw if self.sigmoid else (raw - y) ** 2
 
     def slope(self, raw: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self.output(raw) - y if self.sigmoid else 2 * (raw - y)
@@ -83,9 +78,8 @@ class Quantile(Objective):
             raise InputError(f"The quantile must lie strictly between 0 and 1, not {quantile}.")
         self.quantile = quantile
 
-    def loss(self, raw: Tensor, y: Tensor) -> Tensor:
-        gap = torch.tensor(self.raw(y.double().numpy(force=True))).to(raw) - raw
-        return torch.where(gap > 0, self.quantile * gap, (self.quantile - 1) * gap)
+    def loss(self, raw: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return (raw - self.raw(y)) * self.slope(raw, y)
 
     def slope(self, raw: np.ndarray, y: np.ndarray) -> np.ndarray:
         return (self.raw(y) <= raw) - self.quantile

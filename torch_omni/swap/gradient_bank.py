@@ -7,14 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torch_omni.oracles.adagrad import is_plain_adagrad
 from torch_omni.oracles.anatomy import ends_in_sigmoid
 from torch_omni.oracles.gradient import GradientLearner
 from torch_omni.oracles.objectives import Objective
 from torch_omni.protocol.draws import private_rng
-from torch_omni.protocol.inputs import take_rows, to_numpy
+from torch_omni.protocol.inputs import take_rows
 from torch_omni.protocol.team import Team
 from torch_omni.swap.bank import Bank, Batch, split_by_learner
 from torch_omni.swap.dense_layout import find_layout
@@ -50,6 +49,7 @@ class GradientBank(Bank):
             self._stacked = StackedLearners(self.members, self.layout)
         return self._stacked
 
+    @np.errstate(all="ignore")  # What is not finite is reported, with its round.
     def _evaluate(
         self, batch: Batch, learner: np.ndarray, rows: np.ndarray, lead: np.ndarray
     ) -> np.ndarray:
@@ -59,15 +59,11 @@ class GradientBank(Bank):
         device = self.members[0].coefficients.device
         with torch.no_grad(), private_rng(batch.seed, batch.rounds[0], device=device):
             for index, at in split_by_learner(learner):
-                raw[at] = to_numpy(self._forward(index, batch, rows[at], lead[at]))
+                x, groups = take_rows(batch.x, rows[at]), batch.groups[rows[at]]
+                raw[at] = self.members[index](x, lead[at], groups)[0]
         return raw
 
-    def _forward(self, index: int, batch: Batch, rows: np.ndarray, lead: np.ndarray) -> Tensor:
-        member = self.members[index]
-        like = member.coefficients
-        groups = torch.from_numpy(batch.groups[rows]).to(like)
-        return member(take_rows(batch.x, rows), torch.from_numpy(lead).to(like), groups)
-
+    @np.errstate(all="ignore")
     def learn(
         self, batch: Batch, learner: np.ndarray, lead: np.ndarray, y: np.ndarray, weight: np.ndarray
     ) -> None:
@@ -82,21 +78,20 @@ class GradientBank(Bank):
         def backward(index: int, rows: np.ndarray) -> float:
             member = self.members[index]
             member.clear_gradients()
-            total = member.coefficients.new_zeros(())
+            total = 0.0
             mine = rows if self.team.size == 1 else rows[owners[rows] == self.team.rank]
             if len(mine):
                 key = (batch.seed, batch.rounds[mine[0]], index, len(self))
-                with member.learning(len(mine)), private_rng(*key, device=total.device):
-                    raw = self._forward(index, batch, mine, lead[mine])
-                    losses = self.objective.loss(raw, torch.from_numpy(y[mine]).to(raw))
-                    total = losses @ torch.from_numpy(weight[mine]).to(raw)
-                    total.backward()
-                    total = total.detach()
+                with member.learning(len(mine)), private_rng(*key, device=device):
+                    raw, back = member(take_rows(batch.x, mine), lead[mine], batch.groups[mine])
+                    back(weight[mine] * self.objective.slope(raw, y[mine]))
+                total = float(weight[mine] @ self.objective.loss(raw, y[mine]))
             if self.team.size > 1:
-                sum_over_team(member, total, int(np.bincount(owners[rows]).argmax()), self.team)
-            return float(total)
+                leader = int(np.bincount(owners[rows]).argmax())
+                total = sum_over_team(member, total, leader, self.team)
+            return total
 
-        owners = self.team.owners(len(y))
+        owners, device = self.team.owners(len(y)), self.members[0].coefficients.device
         lessons = list(split_by_learner(learner))
         try:
             # No learner steps until every gradient is known to be sound.

@@ -129,7 +129,6 @@ class StackedLearners:
             raw += self._direct(self._groups, batch.groups, batch, learner, rows)
         return raw, output, tape
 
-    @np.errstate(all="ignore")  # The bank reports what is not finite.
     def evaluate(
         self, batch: Batch, learner: np.ndarray, rows: np.ndarray, lead: np.ndarray
     ) -> np.ndarray:
@@ -138,7 +137,6 @@ class StackedLearners:
         raw[order] = self._forward(batch, batch.array, segments, rows[order], lead[order])[0]
         return raw
 
-    @np.errstate(all="ignore")
     def learn(
         self,
         batch: Batch,

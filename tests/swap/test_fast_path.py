@@ -97,6 +97,23 @@ def test_the_fast_path_agrees_with_the_plain_one(build, options, batch):
             assert value == pytest.approx(states[1][key]), key
 
 
+def test_work_kept_from_a_forecast_is_never_stale():
+    torch.manual_seed(0)
+    module = MLP(4).double()
+    fast, plain = (SwapForecaster(module, levels=6) for _ in range(2))
+    plain.copies.layout = plain.guide.layout = None
+    x = X[:32].double()
+    for forecaster in (fast, plain):
+        first, second, third = (forecaster.predict(x * k) for k in (1, 2, 3))
+        forecaster.update(third, Y[:32])
+        forecaster.update(first[8:], Y[8:32])
+        fourth = forecaster.predict(x)
+        forecaster.update(second, Y[:32])
+        forecaster.update(fourth, Y[:32])
+    for pair in zip(fast.parameters(), plain.parameters(), strict=True):
+        torch.testing.assert_close(*pair)
+
+
 @pytest.mark.parametrize(
     "build",
     [

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -18,16 +18,12 @@ from torch_omni.protocol.inputs import Inputs, take_rows, to_numpy
 
 @dataclass
 class Batch:
-    """What learners may look at: `x`, `groups` (batch, groups) and `rounds` (batch,).
-
-    The fast path keeps `products` here between probes, so a batch must not outlive an update.
-    """
+    """What learners may look at: `x`, `groups` (batch, groups) and `rounds` (batch,)."""
 
     x: Inputs
     groups: np.ndarray
     rounds: np.ndarray
     seed: int
-    products: dict[int, np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def array(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Matrix products in which each row uses its own learner's weights."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -19,11 +20,10 @@ class Segments:
         self.learner = learner[self.order]
         self._used = np.bincount(learner).nonzero()[0] if used is None else used
 
-    @cached_property
-    def _spans(self) -> list[tuple[int, int, int]]:
+    def _spans(self) -> Iterator[tuple[int, int, int]]:
         """Each used learner, with where its rows start and stop."""
         stops = self.learner.searchsorted(self._used, "right").tolist()
-        return list(zip(self._used.tolist(), [0, *stops], stops, strict=False))
+        return zip(self._used.tolist(), [0, *stops], stops, strict=False)
 
     @cached_property
     def position(self) -> np.ndarray:
@@ -34,17 +34,28 @@ class Segments:
     def _membership(self) -> np.ndarray:
         return (self._used[:, None] == self.learner).astype(np.float32)
 
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Give each row its learner's part of `values` (learners, k), or one part for all."""
+        if len(self._used) == 1:
+            return values[self._used[0], None]
+        # `take` is the faster way to gather, but first copies every learner's part.
+        return (
+            values.take(self.learner, 0)
+            if len(values) < len(self.learner)
+            else values[self.learner]
+        )
+
     def multiply(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Map (rows, in) to (rows, out) with `weights` (learners, out, in)."""
         if len(self._used) == 1:
             return rows @ weights[self._used[0]].T
         if weights.shape[1] == 1:
-            return np.vecdot(rows, weights[self.learner, 0])[:, None]
+            return np.vecdot(rows, self.spread(weights[:, 0]))[:, None]
         if weights.shape[2] == 1:
-            return rows * weights[self.learner, :, 0]
+            return rows * self.spread(weights[:, :, 0])
         result = np.empty((len(rows), weights.shape[1]), rows.dtype)
         turned = weights.transpose(0, 2, 1)
-        for index, start, stop in self._spans:
+        for index, start, stop in self._spans():
             rows[start:stop].dot(turned[index], result[start:stop])
         return result
 
@@ -58,5 +69,5 @@ class Segments:
             out[...] = (self._membership * left[:, 0]) @ right
             return
         matrices = out.reshape(len(out), left.shape[1], right.shape[1])
-        for matrix, (_, start, stop) in zip(matrices, self._spans, strict=True):
+        for matrix, (_, start, stop) in zip(matrices, self._spans(), strict=True):
             left[start:stop].T.dot(right[start:stop], matrix)

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate, pairwise
+from typing import TypeVar, cast
 
 import numpy as np
 import torch
@@ -36,6 +38,7 @@ _ACTIVATIONS: dict[str | None, tuple[Callable[..., np.ndarray], Callable[..., np
 _FEW_LEARNERS = 64
 # Each hidden layer's input and its output before the activation.
 _Tape = list[tuple[np.ndarray, np.ndarray]]
+T = TypeVar("T")
 
 
 @dataclass
@@ -72,6 +75,8 @@ class StackedLearners:
                 state["step"] = steps[row, column].copy_(state["step"])
         self._values, self._sums, self._steps = values.numpy(), sums.numpy(), steps.numpy()
         self._gradients = np.empty_like(self._values[:1])
+        self._remembered_input: Tensor | None = None
+        self._remembered: dict[object, object] = {}
         self._settings = first.optimizer.param_groups[0]
         place = {id(p): at for p, at in zip(first.trainable, places, strict=True)}
 
@@ -93,6 +98,14 @@ class StackedLearners:
         self._affine = self._values[:, self._affine_at]
         self._groups = _Layer(self._values[:, None, groups_at], groups_at)
 
+    def _once(self, batch: Batch, key: object, compute: Callable[[], T]) -> T:
+        """Compute once for a batch's search and its update, unless a step comes between."""
+        if batch.x is not self._remembered_input:
+            self._remembered_input, self._remembered = batch.x, {}
+        if key not in self._remembered:
+            self._remembered[key] = compute()
+        return cast(T, self._remembered[key])
+
     def _direct(
         self, layer: _Layer, inputs: np.ndarray, batch: Batch, learner: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
@@ -100,33 +113,41 @@ class StackedLearners:
         if len(self._values) > _FEW_LEARNERS:
             output = np.vecdot(inputs[rows], layer.weight[learner, 0])
         else:
-            if id(layer) not in batch.products:
-                batch.products[id(layer)] = inputs @ layer.weight[:, 0].T
-            output = batch.products[id(layer)][rows, learner]
+            products = self._once(batch, id(layer), lambda: inputs @ layer.weight[:, 0].T)
+            output = products[rows, learner]
         return output if layer.bias is None else output + layer.bias[learner, 0]
 
-    def _forward(
-        self, batch: Batch, x: np.ndarray, segments: Segments, rows: np.ndarray, lead: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, _Tape]:
-        """Return the raw outputs and f(x) of the sorted `rows`, and what the gradient needs."""
-        learner, tape = segments.learner, []
+    def _network(
+        self, batch: Batch, segments: Segments, rows: np.ndarray
+    ) -> tuple[np.ndarray, _Tape]:
+        """Return f(x) of the sorted `rows`, and what its gradient needs."""
+        x, tape = batch.array, []
         output = np.zeros(len(rows), x.dtype)
         if self._chain:
-            # A lone learner's rows are in order, so a full count of them is the batch itself.
-            hidden = x if len(self._values) == 1 and len(rows) == len(x) else x.take(rows, 0)
+            hidden = x.take(rows, 0)
             for layer in self._chain:
                 before = segments.multiply(hidden, layer.weight)
                 if layer.bias is not None:
-                    before += layer.bias[learner]
+                    before += segments.spread(layer.bias)
                 tape.append((hidden, before))
                 hidden = _ACTIVATIONS[layer.activation][0](before)
             output = hidden[:, 0]
         if self._skip is not None:
-            output = output + self._direct(self._skip, x, batch, learner, rows)
-        affine = self._affine[learner]
+            output = output + self._direct(self._skip, x, batch, segments.learner, rows)
+        return output, tape
+
+    def _forward(
+        self, batch: Batch, segments: Segments, rows: np.ndarray, lead: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, _Tape]:
+        """Return the raw outputs of the sorted `rows`, with what `_network` gives."""
+        network = partial(self._network, batch, segments, rows)
+        # A lone learner's rows are in order, so a full count of them is the whole batch.
+        whole = len(self._values) == 1 and len(rows) == len(batch.rounds)
+        output, tape = self._once(batch, "network", network) if whole else network()
+        affine = segments.spread(self._affine)
         raw = affine[:, SCALE] * output + affine[:, SHIFT] + affine[:, GAIN] * lead
         if batch.groups.size:
-            raw += self._direct(self._groups, batch.groups, batch, learner, rows)
+            raw += self._direct(self._groups, batch.groups, batch, segments.learner, rows)
         return raw, output, tape
 
     def evaluate(
@@ -134,7 +155,7 @@ class StackedLearners:
     ) -> np.ndarray:
         segments = Segments(learner)
         raw, order = np.empty(len(rows)), segments.order
-        raw[order] = self._forward(batch, batch.array, segments, rows[order], lead[order])[0]
+        raw[order] = self._forward(batch, segments, rows[order], lead[order])[0]
         return raw
 
     def learn(
@@ -155,7 +176,7 @@ class StackedLearners:
         share = team.share(len(y))
         segments = Segments(learner[share], used)
         rows = share[segments.order]
-        raw, output, tape = self._forward(batch, x, segments, rows, lead[rows])
+        raw, output, tape = self._forward(batch, segments, rows, lead[rows])
         # Row k of `slopes` holds the loss's slope for each row that learner k was given.
         slope = (weight[rows] * objective.slope(raw, y[rows])).astype(x.dtype)
         slopes = np.zeros((len(used), len(y)), x.dtype)
@@ -189,6 +210,7 @@ class StackedLearners:
 
     def _step(self, used: list[int]) -> None:
         """One fused call, with one tensor for each run of neighbouring learners."""
+        self._remembered_input, self._remembered = None, {}
         breaks = [k for k in range(1, len(used)) if used[k] != used[k - 1] + 1]
         values, gradients, sums = [], [], []
         for start, stop in pairwise([0, *breaks, len(used)]):

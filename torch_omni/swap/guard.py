@@ -67,8 +67,9 @@ class GroupGuard(Statistics):
         self.residuals += sums[:-1]
         self.variances += sums[-1]
         sigmas = self.residuals / np.sqrt(self.variances + _VARIANCE_PRIOR)
-        # No range can exceed the sum of magnitudes, which clears most groups at little cost.
-        suspects = np.flatnonzero(np.abs(sigmas).sum(0) > self._tolerance)
+        # No range can exceed the sum of the terms of one sign, which clears most groups cheaply.
+        twice_largest = np.abs(sigmas).sum(0) + np.abs(sigmas.sum(0))
+        suspects = (twice_largest > 2 * self._tolerance).nonzero()[0]
         # The largest sum over a range that holds band b joins the best start at or before b
         # to the best end at or after it. The second sign gives the most negative sum.
         signed = sigmas[:, None, suspects] * _SIGNS

@@ -22,7 +22,7 @@ from torch_omni.networks import CNN
 from torch_omni.protocol.inputs import map_tensors
 
 Round = Callable[[Tensor, Tensor], None]
-REPEATS = 7
+REPEATS = 15
 
 
 def seconds(work: Callable[[], Any]) -> float:
@@ -129,7 +129,7 @@ def ratios(table: Table) -> Iterator[list[str]]:
             _loop_seconds_per_row(table, Path(folder)),
             lambda: seconds(ours(table, 0, 32)) / rows,
             lambda value: f"{value * 1e6:.0f} µs a row",
-            repeats=3,
+            repeats=5,
         )
     yield ["The whole `run` loop against the bare forecaster, batch 32", *loop]
 

@@ -11,9 +11,9 @@ from torch_omni import metrics
 from torch_omni.decisions import VShapedLoss
 from torch_omni.minimax import FiniteClassForecaster, VForecaster
 from torch_omni.oracles import VovkAzouryWarmuth
+from torch_omni.runs.session import Session, join_records
+from torch_omni.runs.task_forecast import ForecastTask
 from torch_omni.streams.adversaries import Adversary, AdversaryStream
-from torch_omni.training.session import Session, join_records
-from torch_omni.training.task_forecast import ForecastTask
 
 
 class HiddenGroup(Adversary):

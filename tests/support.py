@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from torch_omni.protocol.inputs import map_tensors
+from torch_omni.core.inputs import map_tensors
 
 QUIET = {"wandb": {"mode": "disabled"}, "trainer": {"progress": False}}
 

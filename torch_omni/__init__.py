@@ -8,18 +8,22 @@ built-in networks in `torch_omni.networks`.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torch_omni.legacy import paths
+
 if TYPE_CHECKING:
+    from torch_omni.audit.command import run_audit
     from torch_omni.conformal import IntervalPredictor, SetPredictor, ThresholdPredictor
+    from torch_omni.core.forecast import Forecast
     from torch_omni.decisions import decide
     from torch_omni.errors import OmniError
     from torch_omni.minimax import FiniteClassForecaster, VForecaster
     from torch_omni.oracles import Oracle, ProjectedGradient, VovkAzouryWarmuth
-    from torch_omni.protocol.forecast import Forecast
+    from torch_omni.runs.runner import run, run_conformal
+    from torch_omni.runs.serving import load_run
     from torch_omni.streams.adversaries import Adversary
     from torch_omni.swap import PlainForecaster, SwapForecaster, check_oracle
-    from torch_omni.training.auditing import run_audit
-    from torch_omni.training.runner import run, run_conformal
-    from torch_omni.training.serving import load_run
+
+paths.install()
 
 __all__ = [
     "Adversary",
@@ -49,12 +53,12 @@ _HOMES = {
     "errors": ["OmniError"],
     "minimax": ["FiniteClassForecaster", "VForecaster"],
     "oracles": ["Oracle", "ProjectedGradient", "VovkAzouryWarmuth"],
-    "protocol.forecast": ["Forecast"],
+    "core.forecast": ["Forecast"],
     "streams.adversaries": ["Adversary"],
     "swap": ["PlainForecaster", "SwapForecaster", "check_oracle"],
-    "training.auditing": ["run_audit"],
-    "training.runner": ["run", "run_conformal"],
-    "training.serving": ["load_run"],
+    "audit.command": ["run_audit"],
+    "runs.runner": ["run", "run_conformal"],
+    "runs.serving": ["load_run"],
 }
 
 

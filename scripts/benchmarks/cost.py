@@ -18,8 +18,8 @@ import torch_omni
 from benchmarks.methods import ours, wabbit
 from benchmarks.tables import SETTINGS, Table
 from torch_omni import SwapForecaster
+from torch_omni.core.inputs import map_tensors
 from torch_omni.networks import CNN
-from torch_omni.protocol.inputs import map_tensors
 
 Round = Callable[[Tensor, Tensor], None]
 REPEATS = 15

@@ -12,7 +12,7 @@ from river import linear_model, optim
 
 from benchmarks.tables import Table
 from torch_omni import PlainForecaster, SwapForecaster
-from torch_omni.training.importing import build_network
+from torch_omni.runs.importing import build_network
 
 Play = Callable[[], np.ndarray]
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torch_omni.config import RunConfig
+from torch_omni.runs.config import RunConfig
+from torch_omni.runs.sources import open_stream
 from torch_omni.streams.examples import Examples
-from torch_omni.training.sources import open_stream
 
 SETTINGS: dict[str, dict[str, Any]] = {
     "adult": {"target": "income", "positive": ">50K"},

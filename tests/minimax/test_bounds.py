@@ -10,9 +10,9 @@ from torch_omni import metrics
 from torch_omni.decisions import VShapedLoss
 from torch_omni.errors import InputError
 from torch_omni.minimax import FiniteClassForecaster, VForecaster, swap_witness
+from torch_omni.runs.session import Session, join_records
+from torch_omni.runs.task_forecast import ForecastTask
 from torch_omni.streams.adversaries import Adversary, AdversaryStream
-from torch_omni.training.session import Session, join_records
-from torch_omni.training.task_forecast import ForecastTask
 
 ROUNDS, STEPS, FUNCTIONS = 2**14, 2**7, 3
 

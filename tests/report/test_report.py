@@ -7,8 +7,8 @@ import matplotlib
 import pytest
 import torch
 
-from torch_omni.monitors import CoverageMonitor, ForecastMonitor
 from torch_omni.report import main_pictures, spreadsheet_safe, text_summary, verdict, write_report
+from torch_omni.runs.monitors import CoverageMonitor, ForecastMonitor
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 GRID = torch.linspace(0, 1, 9, dtype=torch.float64)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from torch_omni.protocol.grid import make_grid
+from torch_omni.core.grid import make_grid
 from torch_omni.swap.hedge import hedge
 
 

@@ -7,9 +7,9 @@ from torch import nn
 
 from tests.support import play
 from torch_omni import SwapForecaster
+from torch_omni.core.grid import make_grid
 from torch_omni.metrics import GroupCalibrationError
 from torch_omni.oracles.objectives import Mean
-from torch_omni.protocol.grid import make_grid
 from torch_omni.swap import guard
 
 

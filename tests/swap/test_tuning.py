@@ -2,8 +2,8 @@ import math
 
 import pytest
 
+from torch_omni.core.grid import MAX_LEVELS
 from torch_omni.errors import InputError
-from torch_omni.protocol.grid import MAX_LEVELS
 from torch_omni.swap.tuning import levels_for, minimax_rate
 
 

@@ -19,8 +19,8 @@ from torch_omni.audit.neural import MIN_NEURAL_ROWS, neural_audit
 from torch_omni.audit.repair import repair_command
 from torch_omni.audit.search import Finding, Search
 from torch_omni.errors import InputError
-from torch_omni.monitors import ForecastMonitor
 from torch_omni.report import spreadsheet_safe, write_report
+from torch_omni.runs.monitors import ForecastMonitor
 
 _MAX_BASIC_GROUPS = 400
 _LEVELS = 24

@@ -21,20 +21,20 @@ def demo(settings: Settings) -> int:
 
 
 def run(settings: Settings) -> int:
-    from torch_omni.training import runner
+    from torch_omni.runs import runner
 
     return _finish(runner.run(**settings))
 
 
 def conformal(settings: Settings) -> int:
-    from torch_omni.training.runner import run_conformal
+    from torch_omni.runs.runner import run_conformal
 
     return _finish(run_conformal(**settings))
 
 
 def audit(settings: Settings) -> int:
+    from torch_omni.audit.command import run_audit
     from torch_omni.report import text_summary
-    from torch_omni.training.auditing import run_audit
 
     summary = run_audit(**settings)
     _print_notes(summary)
@@ -43,9 +43,9 @@ def audit(settings: Settings) -> int:
 
 
 def predict(settings: Settings) -> int:
-    from torch_omni.config import PredictConfig
-    from torch_omni.training.serving import predict_to_file
-    from torch_omni.training.settings import from_plain
+    from torch_omni.runs.config import PredictConfig
+    from torch_omni.runs.serving import predict_to_file
+    from torch_omni.runs.settings import from_plain
 
     rows = predict_to_file(from_plain(PredictConfig, settings))
     print(f"Wrote {rows:,} rows to {settings['out']}.")

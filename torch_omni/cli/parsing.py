@@ -11,8 +11,8 @@ from typing import Any, NoReturn
 from jsonargparse import ArgumentParser, DefaultHelpFormatter
 
 from torch_omni.audit.config import AuditConfig
-from torch_omni.config import ConformalConfig, PredictConfig, RunConfig, WandbConfig
 from torch_omni.errors import InputError
+from torch_omni.runs.config import ConformalConfig, PredictConfig, RunConfig, WandbConfig
 
 _CONFIGS: dict[str, Any] = {
     "demo": RunConfig,

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_omni.conformal.thresholds import ConformalPredictor, Threshold
+from torch_omni.core.inputs import Inputs, checked, count_rows, to_numpy
 from torch_omni.errors import InputError
-from torch_omni.protocol.inputs import Inputs, checked, count_rows, to_numpy
 
 
 @dataclass(frozen=True, eq=False)

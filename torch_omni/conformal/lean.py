@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from torch_omni.protocol.forecast import Forecast
-from torch_omni.protocol.inputs import Inputs, to_numpy
+from torch_omni.core.forecast import Forecast
+from torch_omni.core.inputs import Inputs, to_numpy
 from torch_omni.swap import PlainForecaster
 
 # For normal errors with a bias, the shortest interval leans about this much less than the odds.

@@ -7,8 +7,8 @@ import torch
 from torch import nn
 
 from torch_omni.conformal.scale import ScoreScale
-from torch_omni.protocol.forecast import Forecast
-from torch_omni.protocol.inputs import Inputs, to_numpy
+from torch_omni.core.forecast import Forecast
+from torch_omni.core.inputs import Inputs, to_numpy
 from torch_omni.swap import PlainForecaster
 
 _EDGE = 1e-6

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_omni.protocol.statistics import Statistics
+from torch_omni.core.statistics import Statistics
 
 _WINDOW = 768
 _RECENT = 48

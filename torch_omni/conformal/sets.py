@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_omni.conformal.thresholds import ConformalPredictor, Threshold
+from torch_omni.core.draws import uniforms
+from torch_omni.core.inputs import Inputs, checked, count_rows, to_numpy
 from torch_omni.errors import InputError
-from torch_omni.protocol.draws import uniforms
-from torch_omni.protocol.inputs import Inputs, checked, count_rows, to_numpy
 
 _APS_DRAWS = 2  # The reductions use streams 0 and 1.
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_omni.conformal.scale import ScoreScale
+from torch_omni.core.forecast import Forecast
+from torch_omni.core.inputs import Inputs, checked, count_rows, to_numpy
 from torch_omni.errors import InputError
-from torch_omni.protocol.forecast import Forecast
-from torch_omni.protocol.inputs import Inputs, checked, count_rows, to_numpy
 from torch_omni.swap import SwapForecaster
 
 

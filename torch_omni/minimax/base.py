@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_omni.core.arguments import count
+from torch_omni.core.forecast import Forecast
+from torch_omni.core.forecaster import Answer, Forecaster, Question
+from torch_omni.core.inputs import to_numpy
 from torch_omni.errors import InputError
 from torch_omni.minimax.game import solve_games
-from torch_omni.protocol.arguments import count
-from torch_omni.protocol.forecast import Forecast
-from torch_omni.protocol.forecaster import Answer, Forecaster, Question
-from torch_omni.protocol.inputs import to_numpy
 
 
 class MinimaxForecaster(Forecaster):

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from torch_omni.core.arguments import positive
+from torch_omni.core.statistics import Statistics
 from torch_omni.errors import InputError
 from torch_omni.minimax.base import MinimaxForecaster
 from torch_omni.minimax.learner import AdversaryMovesFirst
-from torch_omni.protocol.arguments import positive
-from torch_omni.protocol.statistics import Statistics
 from torch_omni.swap.tuning import levels_for
 
 _ROUNDING = 1e-6  # A value at the bound may pass it on becoming float32.

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from torch_omni.core.arguments import count, positive
+from torch_omni.core.inputs import Rows, checked
+from torch_omni.core.statistics import Statistics
 from torch_omni.errors import InputError
 from torch_omni.minimax.game import solve_games
-from torch_omni.protocol.arguments import count, positive
-from torch_omni.protocol.inputs import Rows, checked
-from torch_omni.protocol.statistics import Statistics
 from torch_omni.swap.tuning import minimax_rate
 
 # Weights this far below the largest change nothing, and subnormal floats are very slow.

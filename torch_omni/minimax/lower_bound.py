@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_omni.core.inputs import checked
 from torch_omni.decisions import TruncLoss
 from torch_omni.errors import InputError
-from torch_omni.protocol.inputs import checked
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_omni.core.inputs import Inputs, to_numpy
 from torch_omni.errors import InputError
-from torch_omni.protocol.inputs import Inputs, to_numpy
 
 SCALE, SHIFT, GAIN, FIRST_GROUP = range(4)
 

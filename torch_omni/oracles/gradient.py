@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn, optim
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from torch_omni.core.inputs import map_tensors
 from torch_omni.errors import InputError
 from torch_omni.oracles.adagrad import try_fused_step
 from torch_omni.oracles.closure import AffineClosure
-from torch_omni.protocol.inputs import map_tensors
 
 OptimizerFactory = Callable[[list[nn.Parameter]], optim.Optimizer]
 

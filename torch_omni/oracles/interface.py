@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor, nn
 
-from torch_omni.protocol.inputs import Inputs
+from torch_omni.core.inputs import Inputs
 
 
 class Oracle(nn.Module, ABC):

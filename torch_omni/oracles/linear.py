@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_omni.core.arguments import count, positive
+from torch_omni.core.inputs import Inputs, checked, to_numpy
+from torch_omni.core.statistics import Statistics
 from torch_omni.errors import InputError
 from torch_omni.oracles.interface import Oracle
-from torch_omni.protocol.arguments import count, positive
-from torch_omni.protocol.inputs import Inputs, checked, to_numpy
-from torch_omni.protocol.statistics import Statistics
 
 
 class _LinearOracle(Statistics, Oracle):

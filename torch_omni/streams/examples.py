@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torch_omni.protocol.forecast import Forecast
+from torch_omni.core.forecast import Forecast
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from functools import partial
 
 from torch import Tensor, nn, optim
 
+from torch_omni.core.ranks import Ranks
 from torch_omni.errors import InputError
 from torch_omni.oracles.anatomy import drop_final_sigmoid, private_copy, silence
 from torch_omni.oracles.gradient import GradientLearner, OptimizerFactory
 from torch_omni.oracles.objectives import Mean, Objective, Quantile
-from torch_omni.protocol.team import Team
 from torch_omni.swap.gradient_bank import GradientBank
 from torch_omni.swap.guide import Guide, trunk_head
 
@@ -40,7 +40,7 @@ class Assembly:
     shared_trunk: str | None
     optimizer: OptimizerFactory | None
     guide_optimizer: OptimizerFactory | None
-    team: Team
+    ranks: Ranks
 
     def __post_init__(self) -> None:
         if self.shared_trunk not in (None, "trained", "frozen"):
@@ -67,7 +67,7 @@ class Assembly:
             )
             for _ in range(self.levels)
         ]
-        return GradientBank(learners, "copy {}", self.objective, self.team)
+        return GradientBank(learners, "copy {}", self.objective, self.ranks)
 
     def build_guide(self, like: Tensor) -> Guide:
         """The guide, which takes the module itself."""
@@ -79,4 +79,4 @@ class Assembly:
         learner = GradientLearner(module, make, groups=0, scale=1.0, like=like)
         if self.shared_trunk == "frozen":
             learner.keep_in_evaluation_mode()
-        return Guide(learner, self.objective, self.team, bool(self.shared_trunk))
+        return Guide(learner, self.objective, self.ranks, bool(self.shared_trunk))

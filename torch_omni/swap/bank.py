@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import nn
 
+from torch_omni.core.draws import private_rng
+from torch_omni.core.inputs import Inputs, take_rows, to_numpy
 from torch_omni.errors import DivergenceError
 from torch_omni.oracles.closure import one_per_row
-from torch_omni.protocol.draws import private_rng
-from torch_omni.protocol.inputs import Inputs, take_rows, to_numpy
 
 
 @dataclass

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_omni.core.draws import private_rng
+from torch_omni.core.inputs import Inputs, count_rows, map_tensors, take_rows
 from torch_omni.errors import InputError, OmniError
 from torch_omni.oracles.anatomy import drop_final_sigmoid, ends_in_sigmoid, private_copy
 from torch_omni.oracles.closure import AffineClosure, one_per_row
 from torch_omni.oracles.interface import Oracle
-from torch_omni.protocol.draws import private_rng
-from torch_omni.protocol.inputs import Inputs, count_rows, map_tensors, take_rows
 from torch_omni.swap.forecaster import SwapForecaster
 from torch_omni.swap.gradient_bank import SIGMOID_WARNING
 

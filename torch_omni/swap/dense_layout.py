@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, fx, nn
 from torch.nn import functional
 
+from torch_omni.core.draws import private_rng
 from torch_omni.oracles.anatomy import private_copy
-from torch_omni.protocol.draws import private_rng
 
 _ACTIVATIONS: dict[object, str] = {
     **dict.fromkeys([nn.ReLU, torch.relu, functional.relu, "relu"], "relu"),

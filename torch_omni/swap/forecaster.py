@@ -6,18 +6,18 @@ import numpy as np
 import torch
 from torch import nn
 
+from torch_omni.core.draws import private_rng
+from torch_omni.core.forecast import Forecast
+from torch_omni.core.forecaster import Answer, Forecaster, Question
+from torch_omni.core.grid import GridSpec
+from torch_omni.core.inputs import map_tensors, to_numpy
+from torch_omni.core.ranks import Arrays, Ranks
 from torch_omni.errors import InputError
 from torch_omni.oracles.anatomy import has_lazy_layers, private_copy
 from torch_omni.oracles.closure import AffineClosure
 from torch_omni.oracles.gradient import OptimizerFactory
 from torch_omni.oracles.interface import Oracle
 from torch_omni.oracles.objectives import Mean, make_objective
-from torch_omni.protocol.draws import private_rng
-from torch_omni.protocol.forecast import Forecast
-from torch_omni.protocol.forecaster import Answer, Forecaster, Question
-from torch_omni.protocol.grid import GridSpec
-from torch_omni.protocol.inputs import map_tensors, to_numpy
-from torch_omni.protocol.team import Arrays, Team
 from torch_omni.swap import stationary
 from torch_omni.swap.assembly import Assembly
 from torch_omni.swap.bank import Bank, Batch, OracleBank
@@ -109,7 +109,7 @@ class SwapForecaster(Forecaster):
         guide = guide and not is_oracle
         self.reduction, self.horizon, self.quantile = reduction, horizon, quantile
         self._objective = objective = make_objective("identity" if is_oracle else link, quantile)
-        self._team = Team(distributed)
+        self._ranks = Ranks(distributed)
         self._group_size = min(1.0, (_FULL_SIZE_GROUPS / max(groups, 1)) ** 0.5)
         self.tracker = None
         if guide and tracker and isinstance(objective, Mean):
@@ -127,7 +127,7 @@ class SwapForecaster(Forecaster):
             return
         self._waiting = Assembly(
             module, objective, len(self.points), groups, guide, shared_trunk,
-            optimizer, guide_optimizer, self._team,
+            optimizer, guide_optimizer, self._ranks,
         )  # fmt: skip
         if not has_lazy_layers(module):
             self._assemble()
@@ -177,7 +177,7 @@ class SwapForecaster(Forecaster):
 
         if self.reduction == "hedge":
             guess = self._objective.output(lead)
-            support, probabilities = self._team.by_rows(
+            support, probabilities = self._ranks.by_rows(
                 size, lambda rows: hedge(probe, self.points, rows, guess[rows])
             )
             answer = Answer(support, probabilities)
@@ -201,7 +201,7 @@ class SwapForecaster(Forecaster):
             targets = stationary.nearest_level(self.points, outputs.reshape(len(rows), -1))
             return targets, stationary.stationary_distribution(targets, mixing[rows])
 
-        targets, mixture = self._team.by_rows(len(rounds), solve)
+        targets, mixture = self._ranks.by_rows(len(rounds), solve)
         copy, level = stationary.draw_copy_then_level(mixture, targets, mixing, self.seed, rounds)
         return Answer(np.tile(levels, (len(rounds), 1)), mixture, level, copy)
 

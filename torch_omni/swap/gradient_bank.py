@@ -8,17 +8,17 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from torch_omni.core.draws import private_rng
+from torch_omni.core.inputs import take_rows
+from torch_omni.core.ranks import Ranks
 from torch_omni.oracles.adagrad import is_plain_adagrad
 from torch_omni.oracles.anatomy import ends_in_sigmoid
 from torch_omni.oracles.gradient import GradientLearner
 from torch_omni.oracles.objectives import Objective
-from torch_omni.protocol.draws import private_rng
-from torch_omni.protocol.inputs import take_rows
-from torch_omni.protocol.team import Team
 from torch_omni.swap.bank import Bank, Batch, split_by_learner
 from torch_omni.swap.dense_layout import find_layout
 from torch_omni.swap.stacked import StackedLearners
-from torch_omni.swap.summing import sum_over_team
+from torch_omni.swap.summing import sum_over_ranks
 
 SIGMOID_WARNING = (
     "The module ends in a sigmoid, but the forecaster expects a logit and applies its own. "
@@ -32,11 +32,11 @@ class GradientBank(Bank):
     members: list[GradientLearner]
 
     def __init__(
-        self, learners: Iterable[GradientLearner], label: str, objective: Objective, team: Team
+        self, learners: Iterable[GradientLearner], label: str, objective: Objective, ranks: Ranks
     ) -> None:
         super().__init__(learners, label)
         self.objective = objective
-        self.team = team
+        self.ranks = ranks
         self.layout = find_layout(self.members[0].module)
         self._stacked: StackedLearners | None = None
         self._looked_for_sigmoid = not objective.sigmoid
@@ -68,7 +68,7 @@ class GradientBank(Bank):
         self, batch: Batch, learner: np.ndarray, lead: np.ndarray, y: np.ndarray, weight: np.ndarray
     ) -> None:
         if stacked := self._fast_path(batch):
-            failed = stacked.learn(batch, learner, lead, y, weight, self.objective, self.team)
+            failed = stacked.learn(batch, learner, lead, y, weight, self.objective, self.ranks)
             if failed is not None:
                 raise self.diverged(failed, batch.rounds[learner == failed][0], "gradient")
             return
@@ -79,19 +79,19 @@ class GradientBank(Bank):
             member = self.members[index]
             member.clear_gradients()
             total = 0.0
-            mine = rows if self.team.size == 1 else rows[owners[rows] == self.team.rank]
+            mine = rows if self.ranks.size == 1 else rows[owners[rows] == self.ranks.rank]
             if len(mine):
                 key = (batch.seed, batch.rounds[mine[0]], index, len(self))
                 with member.learning(len(mine)), private_rng(*key, device=device):
                     raw, back = member(take_rows(batch.x, mine), lead[mine], batch.groups[mine])
                     back(weight[mine] * self.objective.slope(raw, y[mine]))
                 total = float(weight[mine] @ self.objective.loss(raw, y[mine]))
-            if self.team.size > 1:
+            if self.ranks.size > 1:
                 leader = int(np.bincount(owners[rows]).argmax())
-                total = sum_over_team(member, total, leader, self.team)
+                total = sum_over_ranks(member, total, leader, self.ranks)
             return total
 
-        owners, device = self.team.owners(len(y)), self.members[0].coefficients.device
+        owners, device = self.ranks.owners(len(y)), self.members[0].coefficients.device
         lessons = list(split_by_learner(learner))
         try:
             # No learner steps until every gradient is known to be sound.

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_omni.core.statistics import Statistics
 from torch_omni.oracles.objectives import Mean, Objective, Quantile
-from torch_omni.protocol.statistics import Statistics
 
 _VARIANCE_PRIOR = 5.0
 

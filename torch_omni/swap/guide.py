@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_omni.core.inputs import to_numpy
+from torch_omni.core.ranks import Arrays, Ranks
 from torch_omni.errors import InputError
 from torch_omni.oracles.anatomy import output_layer
 from torch_omni.oracles.gradient import GradientLearner
 from torch_omni.oracles.objectives import Objective
-from torch_omni.protocol.inputs import to_numpy
-from torch_omni.protocol.team import Arrays, Team
 from torch_omni.swap.bank import Batch
 from torch_omni.swap.gradient_bank import GradientBank
 
@@ -28,9 +28,9 @@ class Guide(GradientBank):
     """A bank of one, which can also hand out the features under its last layer."""
 
     def __init__(
-        self, learner: GradientLearner, objective: Objective, team: Team, shares_trunk: bool
+        self, learner: GradientLearner, objective: Objective, ranks: Ranks, shares_trunk: bool
     ) -> None:
-        super().__init__([learner], "the guide", objective, team)
+        super().__init__([learner], "the guide", objective, ranks)
         self._head: str | None = None  # The name of the layer that the trunk feeds.
         if shares_trunk:
             self.layout = None
@@ -53,7 +53,7 @@ class Guide(GradientBank):
                 raise InputError("A shared trunk needs a last layer that runs once on each row.")
             return raw, to_numpy(seen[-1]).reshape(len(rows), -1)
 
-        raw, *features = self.team.by_rows(len(offset), compute)
+        raw, *features = self.ranks.by_rows(len(offset), compute)
         like = self.members[0].coefficients
         return raw, torch.from_numpy(features[0]).to(like) if features else None
 

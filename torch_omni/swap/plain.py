@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import nn
 
+from torch_omni.core.forecast import Forecast
+from torch_omni.core.forecaster import Answer, Question
+from torch_omni.core.inputs import to_numpy
 from torch_omni.errors import InputError
 from torch_omni.oracles.interface import Oracle
-from torch_omni.protocol.forecast import Forecast
-from torch_omni.protocol.forecaster import Answer, Question
-from torch_omni.protocol.inputs import to_numpy
 from torch_omni.swap.assembly import Assembly
 from torch_omni.swap.bank import Batch
 from torch_omni.swap.forecaster import SwapForecaster

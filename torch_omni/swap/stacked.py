@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_omni.core.ranks import Ranks
 from torch_omni.oracles.adagrad import fused_step
 from torch_omni.oracles.closure import FIRST_GROUP, GAIN, SCALE, SHIFT
 from torch_omni.oracles.gradient import GradientLearner
 from torch_omni.oracles.objectives import Objective
-from torch_omni.protocol.team import Team
 from torch_omni.swap.bank import Batch
 from torch_omni.swap.dense_layout import Layout
 from torch_omni.swap.segments import Segments
@@ -166,14 +166,14 @@ class StackedLearners:
         y: np.ndarray,
         weight: np.ndarray,
         objective: Objective,
-        team: Team,
+        ranks: Ranks,
     ) -> int | None:
         """Step each learner on its rows. If a gradient is not finite, return whose, and stop."""
         used = np.bincount(learner).nonzero()[0]
         if len(used) > len(self._gradients):
             self._gradients = np.empty_like(self._values[: 2 * len(used)])
         gradients, x = self._gradients[: len(used)], batch.array
-        share = team.share(len(y))
+        share = ranks.share(len(y))
         segments = Segments(learner[share], used)
         rows = share[segments.order]
         raw, output, tape = self._forward(batch, segments, rows, lead[rows])
@@ -199,8 +199,8 @@ class StackedLearners:
                 gradients[:, layer.bias_at] = segments.totals(grad)
             if layer is not self._chain[0]:
                 grad = segments.multiply(grad, layer.weight.transpose(0, 2, 1))
-        if team.size > 1:
-            team.add_up(torch.from_numpy(gradients))
+        if ranks.size > 1:
+            ranks.add_up(torch.from_numpy(gradients))
         # AdaGrad squares the gradient, so its square must be finite too.
         finite = np.isfinite(np.vecdot(gradients, gradients))
         if not finite.all():

@@ -6,7 +6,7 @@ gives a Markov chain on the levels, and the copy is drawn from its stationary di
 
 import numpy as np
 
-from torch_omni.protocol.draws import sample, uniforms
+from torch_omni.core.draws import sample, uniforms
 
 _MATRIX_ENTRIES = 2**22
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from torch_omni.core.statistics import Statistics
 from torch_omni.oracles.objectives import Mean
-from torch_omni.protocol.statistics import Statistics
 
 _HALF_LIVES = np.array([16.0, 64.0, 256.0, 2048.0])  # In rows.
 _GAIN_PRIOR = 500.0  # Curvature that holds the gains at zero until there is evidence.

@@ -2,9 +2,9 @@
 
 import math
 
+from torch_omni.core.arguments import count
+from torch_omni.core.grid import MAX_LEVELS
 from torch_omni.errors import InputError
-from torch_omni.protocol.arguments import count
-from torch_omni.protocol.grid import MAX_LEVELS
 
 # The grid has m = T^(1/root) steps. Each root balances rounding against the cost of more levels.
 _MEAN_ROOTS = {

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_omni.core.arguments import count
+from torch_omni.core.inputs import to_numpy
 from torch_omni.errors import CheckpointError
-from torch_omni.protocol.arguments import count
-from torch_omni.protocol.inputs import to_numpy
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torch_omni.protocol.arguments import count
+from torch_omni.core.arguments import count
 from torch_omni.streams.adversaries.interface import Adversary
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from torch_omni.core.draws import uniforms
+from torch_omni.core.statistics import Statistics
 from torch_omni.oracles.objectives import Mean
-from torch_omni.protocol.draws import uniforms
-from torch_omni.protocol.statistics import Statistics
 
 BINS = 8
 _SAMPLE_ROWS = 2048

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torch_omni.protocol.statistics import Statistics
+from torch_omni.core.statistics import Statistics
 
 _MOST_RANGES = 20
 _RANGES_IN_ALL = 800

@@ -1,0 +1,1 @@
+"""What keeps earlier releases' programs and files working: old import paths and migrations."""

@@ -1,0 +1,7 @@
+"""The monitors that turn a run's labelled rows into curves and a summary."""
+
+from torch_omni.runs.monitors.base import Monitor
+from torch_omni.runs.monitors.coverage import CoverageMonitor
+from torch_omni.runs.monitors.forecast import ForecastMonitor
+
+__all__ = ["CoverageMonitor", "ForecastMonitor", "Monitor"]

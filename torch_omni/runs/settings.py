@@ -1,0 +1,90 @@
+"""Configs as plain values: to save, to compare on resume, and to build from keywords."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, fields, is_dataclass, replace
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, TypeVar
+
+from torch_omni.errors import CheckpointError, InputError
+from torch_omni.runs.importing import name_of
+from torch_omni.streams.options import Drift
+
+Config = TypeVar("Config")
+
+_CODE = ("network", "classifier", "adversary")
+# The rows themselves are compared, so the file may move. The rest do not affect forecasts.
+_FREE_ON_RESUME = ("data", "out", "resume", "wandb", "trainer")
+
+
+def names(value: Any) -> list[str]:
+    """A list of names from "a,b" or from a list, which can hold names with commas."""
+    if value is None:
+        return []
+    items = value.split(",") if isinstance(value, str) else value
+    items = items if isinstance(items, list | tuple) else [items]
+    return [name for item in items if (name := str(item).strip())]
+
+
+def from_plain(kind: type[Config], values: Mapping[str, Any], path: str = "") -> Config:
+    """Build a config dataclass from nested dicts."""
+    known = {field.name: field for field in fields(kind)}  # type: ignore[arg-type]
+    built = {}
+    for key, value in values.items():
+        if key not in known:
+            near = get_close_matches(key, known, 1)
+            hint = f" Did you mean {path}{near[0]}?" if near else ""
+            raise InputError(f"Unknown setting {path}{key}.{hint}")
+        declared: Any = known[key].type
+        if is_dataclass(declared) and isinstance(value, Mapping):
+            value = from_plain(declared, value, f"{path}{key}.")  # type: ignore[arg-type]
+        elif declared == list[Drift]:
+            value = [from_plain(Drift, v, "drift.") if isinstance(v, dict) else v for v in value]
+        elif declared == list[str]:
+            value = names(value)
+        elif key == "positive" and value is not None:
+            value = ",".join(names(value)) if isinstance(value, list | tuple) else str(value)
+        built[key] = value
+    return kind(**built)
+
+
+def to_plain(config: Any) -> dict[str, Any]:
+    """The settings that reproduce a run from any working folder, as YAML can hold them."""
+    code = {key: getattr(config, key) for key in _CODE if hasattr(config, key)}
+    plain = asdict(replace(config, data=None, **dict.fromkeys(code)))
+    plain |= {key: None if value is None else name_of(value) for key, value in code.items()}
+    if isinstance(config.data, str | os.PathLike):
+        path = Path(config.data)
+        plain["data"] = str(path.absolute() if path.exists() else config.data)
+    return {
+        key: _simple(value, key) for key, value in plain.items() if key not in ("out", "resume")
+    }
+
+
+def _simple(value: Any, key: str) -> Any:
+    if isinstance(value, dict):
+        return {name: _simple(item, f"{key}.{name}") for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_simple(item, key) for item in value]
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise InputError(f"{key} must be a number, text or a list, so that it can be saved.")
+
+
+def check_same(saved: dict[str, Any], given: dict[str, Any]) -> None:
+    """Refuse to resume under settings that would change the forecasts."""
+    for key in saved.keys() - _FREE_ON_RESUME:
+        before, now = saved[key], given.get(key)
+        if isinstance(before, dict) and isinstance(now, dict) and before != now:
+            inner = next(k for k in (*before, *now) if before.get(k, ...) != now.get(k, ...))
+            key, before, now = f"{key}.{inner}", before.get(inner), now.get(inner)
+        elif before == now:
+            continue
+        raise CheckpointError(
+            f"Cannot resume: {key} was {before!r} in this run, and is now {now!r}."
+        )

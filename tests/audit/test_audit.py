@@ -58,7 +58,7 @@ def test_a_planted_intersection_is_named_measured_and_written(table, tmp_path):
     assert text_summary(summary).endswith(summary["repair_command"])
     with (tmp_path / "groups.csv").open(encoding="utf-8") as file:
         names = [row["name"] for row in csv.DictReader(file)]
-    assert {"everyone", "job is missing", "'=1+1 = <script>"} <= set(names)
+    assert {"everyone", "job is missing", '"=1+1" = "<script>"'} <= set(names)
     assert any(name.startswith("day < 2024-0") for name in names)
     assert "<script>" not in (tmp_path / "report.html").read_text(encoding="utf-8")
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_omni.audit.conditions import MISSING, Attribute, Condition, members
+from torch_omni.groups.candidates import MISSING, Attribute, Condition, members
 
 _MAX_INDICATORS = 500
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from torch_omni.audit.conditions import MAX_CATEGORIES, MIN_ROWS, MISSING, Attribute
 from torch_omni.audit.config import AuditConfig
 from torch_omni.errors import InputError
+from torch_omni.groups.candidates import MAX_CATEGORIES, MIN_ROWS, MISSING, Attribute
 from torch_omni.report.text import counted
 from torch_omni.streams.tables import Column, TableReader
 from torch_omni.streams.tables.columns import join_blocks

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_omni.audit.evidence import NEURAL_SHARE, directed_exponent, log_odds
 from torch_omni.audit.features import Features
+from torch_omni.groups.evidence import directed_exponent, log_odds
+from torch_omni.groups.search import DEPTH_SHARES
 from torch_omni.metrics.functional.chance import SIGNIFICANCE
 from torch_omni.metrics.functional.fitting import cross_fit, standardise
 
+NEURAL_SHARE = 1 - sum(DEPTH_SHARES)
 MIN_NEURAL_ROWS = 100
 _MAX_ROWS = 100_000
 

@@ -11,14 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_omni.audit.conditions import Group, conditions_of, members, name_of
 from torch_omni.audit.config import AuditConfig
 from torch_omni.audit.features import Features
 from torch_omni.audit.loading import AuditedRows, load
 from torch_omni.audit.neural import MIN_NEURAL_ROWS, neural_audit
 from torch_omni.audit.repair import repair_command
-from torch_omni.audit.search import Finding, Search
 from torch_omni.errors import InputError
+from torch_omni.groups import EventResiduals
+from torch_omni.groups.candidates import Intersection, conditions_of, group_of, members
+from torch_omni.groups.search import Finding, Search
 from torch_omni.report import spreadsheet_safe, write_report
 from torch_omni.runs.monitors import ForecastMonitor
 
@@ -52,9 +53,11 @@ def audit(config: AuditConfig, directory: Path) -> dict[str, Any]:
 def _examine(rows: AuditedRows, config: AuditConfig) -> dict[str, Any]:
     conditions = conditions_of(rows.attributes)
     searched = [condition for condition in conditions if condition.attribute < rows.searched]
-    search = Search(rows.attributes, searched, rows.score, rows.label, rows.weight, config.seed)
+    search = Search(
+        rows.attributes, searched, EventResiduals(rows.score, rows.label, rows.weight), config.seed
+    )
     worst = search.worst_groups()
-    basic: list[Group] = [(condition,) for condition in searched if condition.basic]
+    basic: list[Intersection] = [(condition,) for condition in searched if condition.basic]
     found = {finding.group for finding in worst}
     rest = [search.test(group) for group in [(), *basic] if group not in found]
     rest.sort(key=lambda finding: (bool(finding.group), -finding.interest))
@@ -116,7 +119,7 @@ def _measure(
                 baselines={},
             )
         monitor.snapshot(int(rows.position[stop - 1]) + 1)
-    summary = monitor.summary([name_of(rows.attributes, group) for group in groups])
+    summary = monitor.summary([str(group_of(rows.attributes, group)) for group in groups])
     measured = dict(zip(order, summary["groups"], strict=True))
     table = [
         measured[index]

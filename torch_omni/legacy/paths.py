@@ -9,6 +9,9 @@ from types import ModuleType
 
 # A module or package as it was released: where it is now. The first match wins.
 _MOVED = {
+    "audit.conditions": "groups.candidates",
+    "audit.evidence": "groups.evidence",
+    "audit.search": "groups.search",
     "training.auditing": "audit.command",
     "training": "runs",
     "monitors": "runs.monitors",

@@ -1,14 +1,17 @@
-"""The conditions from which groups are built, and their names in plain words."""
+"""The conditions that a search tries, in a form that is quick to test."""
 
 import math
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from torch_omni.groups.conditions import Comparison, Group
+from torch_omni.groups.evaluation import as_cells
+from torch_omni.groups.values import spell_number
 
 MIN_ROWS = 10
 MAX_CATEGORIES = 200
@@ -32,6 +35,13 @@ class Attribute:
     is_date: bool = False
 
 
+def attribute_of(name: str, column: Any, is_date: bool = False) -> Attribute:
+    """A column of any kind that `membership` takes."""
+    values, words, holds_dates = as_cells(column)
+    values = np.where(np.isnan(values), MISSING, values.clip(_LOWEST, -_LOWEST))
+    return Attribute(name, values, words, is_date or holds_dates)
+
+
 class Condition(NamedTuple):
     """low ≤ attribute < high. The `basic` conditions of an attribute do not overlap."""
 
@@ -45,11 +55,13 @@ class Condition(NamedTuple):
         return self._replace(high=cut) if self.low == _LOWEST else self._replace(low=cut)
 
 
-Group = tuple[Condition, ...]
+Intersection = tuple[Condition, ...]
 
 
-def members(attributes: Sequence[Attribute], group: Group, rows: slice | np.ndarray) -> np.ndarray:
-    """Which of `rows` meet every condition. The empty group is everyone."""
+def members(
+    attributes: Sequence[Attribute], group: Intersection, rows: slice | np.ndarray
+) -> np.ndarray:
+    """Which of `rows` meet every condition. With no condition, all of them do."""
     inside = np.ones(len(attributes[0].values[rows]), dtype=bool)
     for index, low, high, _ in group:
         values = attributes[index].values[rows]
@@ -113,32 +125,27 @@ def _cut(ordered: np.ndarray, share: float, is_date: bool) -> float:
     return options[near[0]] if len(near) else exact
 
 
-def name_of(attributes: Sequence[Attribute], group: Group) -> str:
-    """Such as "job = student and 18 ≤ age < 25"."""
-    parts = []
-    for index in sorted({condition.attribute for condition in group}):
-        own = [condition for condition in group if condition.attribute == index]
-        parts.append(_phrase(attributes[index], max(c.low for c in own), min(c.high for c in own)))
-    return " and ".join(parts) or "everyone"
+def group_of(attributes: Sequence[Attribute], intersection: Intersection) -> Group:
+    """The same rows as a group, such as "job = student and 18 ≤ age < 25"."""
+    comparisons: list[Comparison] = []
+    for index in sorted({condition.attribute for condition in intersection}):
+        own = [condition for condition in intersection if condition.attribute == index]
+        low, high = max(c.low for c in own), min(c.high for c in own)
+        comparisons += _comparisons(attributes[index], low, high)
+    return Group.all_of(*comparisons)
 
 
-def _phrase(attribute: Attribute, low: float, high: float) -> str:
+def _comparisons(attribute: Attribute, low: float, high: float) -> list[Comparison]:
+    def spell(value: float) -> tuple[str]:
+        if attribute.categories is not None:
+            return (attribute.categories[int(value)],)
+        return (spell_number(value, attribute.is_date),)
+
+    name = attribute.name
     if low == MISSING:
-        return f"{attribute.name} is missing"
+        return [Comparison(name, "is missing")]
     if high == math.nextafter(low, math.inf):
-        return f"{attribute.name} = {_spell(attribute, low)}"
-    if low == _LOWEST and high == math.inf:
-        return f"{attribute.name} is known"
-    if low == _LOWEST:
-        return f"{attribute.name} < {_spell(attribute, high)}"
-    if high == math.inf:
-        return f"{attribute.name} ≥ {_spell(attribute, low)}"
-    return f"{_spell(attribute, low)} ≤ {attribute.name} < {_spell(attribute, high)}"
-
-
-def _spell(attribute: Attribute, value: float) -> str:
-    if attribute.categories is not None:
-        return attribute.categories[int(value)]
-    if attribute.is_date:
-        return str(datetime(1970, 1, 1) + timedelta(seconds=value)).removesuffix(" 00:00:00")
-    return repr(value).removesuffix(".0")
+        return [Comparison(name, "=", spell(low))]
+    bounds = [Comparison(name, "≥", spell(low))] if low > _LOWEST else []
+    bounds += [Comparison(name, "<", spell(high))] if high < math.inf else []
+    return bounds or [Comparison(name, "is known")]

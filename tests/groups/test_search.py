@@ -5,11 +5,20 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from torch_omni.audit.conditions import MISSING, Attribute, conditions_of, members, name_of
-from torch_omni.audit.evidence import directed_exponent, log_odds
 from torch_omni.audit.features import Features
 from torch_omni.audit.neural import neural_audit
-from torch_omni.audit.search import Search
+from torch_omni.errors import InputError
+from torch_omni.groups import EventResiduals, MeanResiduals, find_miscalibrated, membership
+from torch_omni.groups.candidates import (
+    MISSING,
+    Attribute,
+    attribute_of,
+    conditions_of,
+    group_of,
+    members,
+)
+from torch_omni.groups.evidence import directed_exponent, log_odds
+from torch_omni.groups.search import Search
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -22,9 +31,13 @@ def people(rows, rng):
     ]
 
 
+def name_of(attributes, group):
+    return str(group_of(attributes, group))
+
+
 def worst_groups(attributes, score, label, weight):
     attributes = [*attributes, Attribute("score", score)]
-    search = Search(attributes, conditions_of(attributes), score, label.astype(float), weight, 0)
+    search = Search(attributes, conditions_of(attributes), EventResiduals(score, label, weight), 0)
     return [(name_of(attributes, finding.group), finding) for finding in search.worst_groups()]
 
 
@@ -119,3 +132,72 @@ def test_the_neural_auditor_finds_a_pattern_that_no_group_shows_and_nothing_with
     assert not found["explained_by_chance"]
     assert found["brier_gain"] > 0
     assert neural_audit(features, truth, label, weight, seed=0)["explained_by_chance"]
+
+
+def test_every_condition_that_is_tried_reads_back_as_the_same_rows():
+    rng = np.random.default_rng(0)
+    columns = {
+        "a and b": rng.choice(np.array(["x = 1", "", " y", "01", "1", None], object), 600),
+        "hour of day": np.where(rng.random(600) < 0.1, np.nan, rng.normal(size=600) * 1e-7),
+        "when": 1.7e9 + rng.random(600) * 1e4,
+        "3": rng.integers(-3, 3, 600),
+    }
+    attributes = [attribute_of(name, cells, name == "when") for name, cells in columns.items()]
+    conditions = conditions_of(attributes)
+    pairs = [tuple(conditions[at] for at in rng.choice(len(conditions), 2)) for _ in range(300)]
+    for group in [(one,) for one in conditions] + pairs:
+        if (expected := members(attributes, group, slice(None))).any():
+            assert (membership([name_of(attributes, group)], columns)[:, 0] == expected).all()
+
+
+def crowd(rows, rng):
+    columns = {name: rng.choice(list("abc"), rows) for name in ("job", "region", "plan")}
+    return columns | {"age": rng.integers(18, 80, rows)}
+
+
+@pytest.mark.parametrize("kind", ["probability", "coverage", "mean"])
+def test_a_planted_three_way_intersection_is_found_and_nothing_without_it(kind):
+    rng = np.random.default_rng(0)
+    columns, planted = crowd(8000, rng), "job = a and region = b and plan = c"
+    inside = membership([planted], columns)[:, 0]
+    forecast = np.full(8000, 0.9) if kind == "coverage" else rng.uniform(0.4, 0.9, 8000)
+    for shift in (0, 0.35):
+        truth = forecast - shift * inside
+        if kind == "mean":
+            residuals = MeanResiduals(1e-30 * forecast, 1e-30 * rng.normal(truth, 0.4))
+        else:
+            residuals = EventResiduals(forecast, rng.random(8000) < truth)
+        found = find_miscalibrated(columns, residuals)
+        assert [str(one.group) for one in found[:1]] == ([planted] if shift else [])
+    assert find_miscalibrated(columns, residuals, significance=found[0].p_value * 2)
+    assert not find_miscalibrated(columns, residuals, significance=found[0].p_value / 2)
+
+
+NOISES = {
+    "student": lambda rng, rows: 1 + rng.standard_t(1.5, rows),
+    "lognormal": lambda rng, rows: rng.lognormal(-2, 2, rows),
+    "pareto": lambda rng, rows: rng.pareto(1.5, rows) / 2,
+    "claims": lambda rng, rows: (rng.random(rows) < 0.02) * rng.exponential(50, rows),
+}
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_true_means_raise_few_false_alarms_under_heavy_and_skewed_tails(noise):
+    alarms = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        columns, mean = crowd(1500, rng), rng.lognormal(3, 1, 1500)
+        residuals = MeanResiduals(mean, mean * NOISES[noise](rng, 1500))
+        alarms += bool(find_miscalibrated(columns | {"mean": mean}, residuals))
+    assert alarms <= 1
+
+
+def test_a_search_of_nothing_finds_nothing_and_bad_input_is_named():
+    assert find_miscalibrated({"a": []}, MeanResiduals([], [])) == []
+    (found,) = find_miscalibrated({}, EventResiduals(np.full(99, 0.1), np.ones(99)))
+    assert str(found.group) == "everyone"
+    with pytest.raises(InputError, match="'a' has 1 rows"):
+        find_miscalibrated({"a": [1]}, MeanResiduals([1, 2], [1, 2]))
+    for forecast, label in (([2], [1]), ([np.nan], [1]), ([0.5], [1, 0])):
+        with pytest.raises(InputError):
+            EventResiduals(forecast, label)

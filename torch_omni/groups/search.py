@@ -10,22 +10,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
-from torch_omni.audit.conditions import (
+from torch_omni.groups.candidates import (
     FINE_CUTS,
     MIN_ROWS,
     Attribute,
     Condition,
-    Group,
+    Intersection,
     fine_cuts,
     members,
 )
-from torch_omni.audit.evidence import DEPTH_SHARES, directed_exponent, log_odds
-from torch_omni.metrics.functional.chance import SIGNIFICANCE, normal_equivalent
-from torch_omni.metrics.functional.levels import ratio
+from torch_omni.groups.evidence import Residuals
 
-_SCREENED_ROWS = 200_000
+SIGNIFICANCE = 0.05
+# How the false alarms are shared among the groups of one, two and three conditions. The rest is
+# left for a test of another kind, such as the neural auditor.
+DEPTH_SHARES = (0.3, 0.35, 0.2)
+SCREENED_ROWS = 200_000
 _PAIRED_CONDITIONS = 400
 _EXTENDED_PAIRS = 40
 _PROPOSALS = 600
@@ -44,10 +45,15 @@ class Finding:
     `length` counts its conditions, and those on the score twice: they say less about who is in it.
     """
 
-    group: Group
+    group: Intersection
     length: int
     exponent: float
     log_p_value: float
+
+    @property
+    def evidence(self) -> float:
+        """The normal deviate with the same exponent."""
+        return math.sqrt(2 * self.exponent)
 
     @property
     def explained_by_chance(self) -> bool:
@@ -61,43 +67,51 @@ class Finding:
 
 
 class Search:
-    """Tests the groups of up to three `conditions`. The other arrays are (rows,) float64."""
+    """Tests the groups of up to three `conditions`.
+
+    Args:
+        attributes: The columns.
+        conditions: The conditions on them to try.
+        residuals: The same rows' errors.
+        seed: Decides the rows on which groups are proposed.
+        share: The part of `SIGNIFICANCE` that this search may spend.
+        screened_rows: The most rows on which groups are proposed. They are tested on all.
+    """
 
     def __init__(
         self,
         attributes: Sequence[Attribute],
         conditions: Sequence[Condition],
-        score: np.ndarray,
-        label: np.ndarray,
-        weight: np.ndarray,
+        residuals: Residuals,
         seed: int,
+        *,
+        share: float = 1.0,
+        screened_rows: int = SCREENED_ROWS,
     ) -> None:
         self._attributes, self._conditions = attributes, conditions
-        self._score, self._label, self._weight = score, label, weight / weight.max()
-        self._is_score = [np.array_equal(attribute.values, score) for attribute in attributes]
-        self._odds = log_odds(score)
+        self._residuals, self._rows, self._share = residuals, len(residuals.forecast), share
+        self._is_score = [np.array_equal(a.values, residuals.forecast) for a in attributes]
         # Everyone is counted with the single conditions.
         self.family_sizes = [math.comb(len(conditions), k) + (k == 1) for k in (1, 2, 3)]
         self._listed = set(conditions)
-        self._screened = np.arange(len(score))
-        if len(score) > _SCREENED_ROWS:
-            chosen = np.random.default_rng(seed).choice(len(score), _SCREENED_ROWS, replace=False)
+        self._screened = np.arange(self._rows)
+        if self._rows > screened_rows:
+            chosen = np.random.default_rng(seed).choice(self._rows, screened_rows, replace=False)
             self._screened = np.sort(chosen)
 
-    def test(self, group: Group) -> Finding:
+    def test(self, group: Intersection) -> Finding:
         """The exact bound for one group, on all rows."""
-        inside = members(self._attributes, group, slice(None))
-        weight, label = self._weight[inside], self._label[inside]
-        direction = np.sign(weight @ (label - self._score[inside]))
-        odds = self._odds[0][inside], self._odds[1][inside]
-        return self._finding(group, directed_exponent(direction * weight, label, odds))
+        return self._finding(group, self._residuals.exponent(self._members(group)))
 
-    def _finding(self, group: Group, exponent: float) -> Finding:
+    def _members(self, group: Intersection) -> np.ndarray:
+        return members(self._attributes, group, slice(None)) if group else np.ones(self._rows, bool)
+
+    def _finding(self, group: Intersection, exponent: float) -> Finding:
         depth = max(len(group), 1) - 1
         family = self.family_sizes[depth]
         if not self._listed.issuperset(group):  # sharpened, so one of a larger family
             family = math.comb(len(self._listed) + 2 * FINE_CUTS * len(self._attributes), depth + 1)
-        two_sided_tests = 2 * family / DEPTH_SHARES[depth]
+        two_sided_tests = 2 * family / (DEPTH_SHARES[depth] * self._share)
         length = len(group) + sum(self._is_score[condition.attribute] for condition in group)
         return Finding(group, length, exponent, math.log(two_sided_tests) - exponent)
 
@@ -133,33 +147,26 @@ class Search:
         return finding
 
     def _extend(
-        self, parents: Sequence[Group], conditions: Sequence[Condition], keep: int
+        self, parents: Sequence[Intersection], conditions: Sequence[Condition], keep: int
     ) -> list[Finding]:
         """The `keep` most promising of parent ∩ condition, with approximate exponents."""
         if not parents or not conditions:
             return []
-        sums = torch.zeros(4, len(parents), len(conditions), dtype=torch.float64)
+        sums = np.zeros(1)
         chunks = math.ceil(len(self._screened) * len(conditions) / _CHUNK_CELLS)
         for rows in np.array_split(self._screened, min(chunks, len(self._screened))):
             chunk = [Attribute("", attribute.values[rows]) for attribute in self._attributes]
             left, right = (
-                torch.from_numpy(
-                    np.array([members(chunk, group, slice(None)) for group in groups], np.float32)
-                )
+                np.array([members(chunk, group, slice(None)) for group in groups], np.float32)
                 for groups in (parents, [(condition,) for condition in conditions])
             )
-            score, weight = self._score[rows], self._weight[rows]
-            variance = weight**2 * np.maximum(score * (1 - score), 1e-6)
-            residual = weight * (self._label[rows] - score)
-            terms = (np.ones(len(rows)), residual, variance, variance * weight**2)
-            for total, term in zip(sums, terms, strict=True):
-                total += (left * torch.from_numpy(term).float()) @ right.T
-        count, error, spread, fourth = sums.flatten(1)
-        deviate = normal_equivalent(ratio(error.abs(), spread.sqrt()), spread, fourth)
-        exponent = deviate.square() / 2 * len(self._score) / len(self._screened)
+            terms = np.vstack([np.ones(len(rows)), self._residuals.terms(rows)])
+            sums = sums + np.stack([(left * term) @ right.T for term in terms.astype(np.float32)])
+        count, totals = sums[0].ravel(), sums[1:].reshape(len(sums) - 1, -1)
+        exponent = self._residuals.quick_exponent(totals) * self._rows / len(self._screened)
         exponent[count < MIN_ROWS] = -1
-        found: dict[Group, Finding] = {}
-        best = exponent.argsort(descending=True, stable=True)[:keep]
+        found: dict[Intersection, Finding] = {}
+        best = np.argsort(-exponent, kind="stable")[:keep]
         for index, value in zip(best.tolist(), exponent[best].tolist(), strict=True):
             parent, condition = (
                 parents[index // len(conditions)],
@@ -172,9 +179,9 @@ class Search:
 
     def _distinct(self, findings: Sequence[Finding], keep: int) -> list[Finding]:
         chosen: list[Finding] = []
-        taken = np.zeros((keep, math.ceil(len(self._score) / 8)), dtype=np.uint8)
+        taken = np.zeros((keep, math.ceil(self._rows / 8)), dtype=np.uint8)
         for finding in findings:
-            bits = np.packbits(members(self._attributes, finding.group, slice(None)))
+            bits = np.packbits(self._members(finding.group))
             earlier = taken[: len(chosen)]
             shared = np.bitwise_count(earlier & bits).sum(1)
             if (shared <= _MAX_OVERLAP * np.bitwise_count(earlier | bits).sum(1)).all():

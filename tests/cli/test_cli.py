@@ -1,4 +1,5 @@
 import json
+import os
 import shlex
 import subprocess
 import sys
@@ -148,3 +149,31 @@ def test_the_command_line_takes_a_sweeps_parameters_as_the_agent_passes_them(tmp
         section, _, name = key.rpartition(".")
         assert (saved[section] if section else saved)[name] == value
     assert sweep["metric"]["name"] in json.loads((tmp_path / "metrics.json").read_text())
+
+
+@pytest.mark.parametrize("word", ["on", "off", "007", "1_000", "1:30", "1.10", "2024-01-01", "é"])
+def test_names_and_labels_in_yaml_stay_as_typed(tmp_path, word):
+    config = tmp_path / "c.yaml"
+    text = f"positive: {word}\ndrop: [{word}, null]\ntable:\n  missing: {word}\nweight: null\n"
+    config.write_text(text + "network_args: {rate: 1e-3, flag: on}", encoding="utf-8")
+    settings = parse(["run", f"--config={config}"])[1]
+    assert (settings["positive"], settings["drop"]) == (word, [word, "null"])
+    assert (settings["table"]["missing"], settings["weight"]) == ([word], None)
+    assert settings["network_args"] == {"rate": 0.001, "flag": True}
+
+
+def test_positional_words_may_stand_among_the_flags():
+    for line in ("r --out f d", "--out f r --decide log d", "r --table.header --out=f d"):
+        settings = parse(["predict", *line.split()])[1]
+        assert [settings[key] for key in ("run_dir", "data", "out")] == ["r", "d", "f"]
+    assert parse(["run", "--resume", "d.csv"])[1]["data"] == "d.csv"
+    assert parse(["run", "--target", "y", "--", "-d.csv"])[1]["data"] == "-d.csv"
+
+
+def test_a_reader_that_leaves_early_causes_no_error():
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-m", "torch_omni", "run", "--help"]
+    done = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE, check=False)
+    os.close(writing)
+    assert done.stderr == b""

@@ -1,6 +1,7 @@
 """The `torch-omni` command. Nothing heavy is imported until the arguments are known to be good."""
 
 import io
+import os
 import sys
 from collections.abc import Sequence
 
@@ -10,6 +11,7 @@ from torch_omni.errors import OmniError, RunInterrupted
 
 _SIGNAL_EXIT_BASE = 128
 _CTRL_C_EXIT = 130
+_BROKEN_PIPE_EXIT = 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -18,8 +20,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(output, io.TextIOWrapper):
             output.reconfigure(errors="replace")  # Not every terminal can show σ.
     try:
-        name, settings = parse(sys.argv[1:] if arguments is None else list(arguments))
-        return COMMANDS[name](settings)
+        try:
+            name, settings = parse(sys.argv[1:] if arguments is None else list(arguments))
+            return COMMANDS[name](settings)
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader, such as head, has had enough. Python would flush, and fail, again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _BROKEN_PIPE_EXIT
     except RunInterrupted as stop:
         print(stop, file=sys.stderr)
         return _SIGNAL_EXIT_BASE + stop.signal

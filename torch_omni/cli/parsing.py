@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 from jsonargparse import ArgumentParser, DefaultHelpFormatter
 
 from torch_omni.audit.config import AuditConfig
+from torch_omni.cli.arguments import arrange
 from torch_omni.errors import InputError
 from torch_omni.runs.config import ConformalConfig, PredictConfig, RunConfig, WandbConfig
 
@@ -68,6 +69,13 @@ def names(value: Any) -> list[str]:
     ]
 
 
+def conditions(value: Any) -> list[str]:
+    """One condition or a list of them. A comma is part of a condition."""
+    if isinstance(value, str) and value.startswith(('["', "[]")):
+        value = json.loads(value)
+    return [] if value is None else list(map(str, value if isinstance(value, list) else [value]))
+
+
 def parse(arguments: list[str]) -> tuple[str, dict[str, Any]]:
     """Return the command's name and its settings as nested dicts."""
     if not arguments or arguments[0] not in _CONFIGS:
@@ -84,15 +92,32 @@ def parse(arguments: list[str]) -> tuple[str, dict[str, Any]]:
     options = list(_options(kind))
     if command == "audit":
         options += _options(WandbConfig, "wandb.")
+    readers = {}
     for key, declared, default, help_ in options:
         if command != "demo" or key.partition(".")[0] in _DEMO_KEYS:
-            _add(parser, key, declared, default, help_)
-    settings = parser.parse_args(arguments[1:]).as_dict()
+            readers[key] = _reader(key, declared)
+            _add(parser, key, readers[key], default, help_)
+    words = arrange(
+        arguments[1:],
+        switches=[key for key in readers if readers[key] is bool],
+        repeated=[key for key in readers if readers[key] is conditions],
+        texts=[key for key in readers if readers[key] in (text, names, conditions)],
+    )
+    settings = parser.parse_args(words).as_dict()
     settings.pop("config", None)
     for key, _, default, _ in options:
         if default is MISSING and settings.get(key) is None:
             parser.error(f"{key.upper() if key in _POSITIONAL else '--' + key} is required.")
     return command, {key: value for key, value in settings.items() if not key.startswith("__")}
+
+
+def _reader(key: str, declared: Any) -> Any:
+    """The type, or the function, that turns what was typed into a setting."""
+    if key == "group":
+        return conditions
+    if declared in (str, str | None, Any):
+        return text
+    return names if declared in (list[str], list[str] | None) else declared
 
 
 def _add(parser: ArgumentParser, key: str, declared: Any, default: Any, help_: str) -> None:
@@ -102,10 +127,8 @@ def _add(parser: ArgumentParser, key: str, declared: Any, default: Any, help_: s
         parser.add_argument(key, nargs="?", default=SUPPRESS, metavar=key.upper(), help=help_)
         return
     more: dict[str, Any] = {"metavar": key.rpartition(".")[2].upper()}
-    if declared in (str, str | None, Any):
-        declared = text
-    elif declared in (list[str], list[str] | None):
-        declared = names
+    if declared is conditions:
+        more = {"metavar": "CONDITION"}
     elif declared is bool:
         more = {"nargs": "?", "const": True, "metavar": "{true,false}"}
     elif "Literal" in str(declared):

@@ -23,6 +23,8 @@ class TableFormat:
         categorical: Columns to read as categories even if they look like numbers or dates.
         missing: The cells that mean "no value", besides empty ones. By default ?, NA, N/A,
             NaN, null and spreadsheet errors.
+        drop_totals: Leave out a last row of totals even if it could be read as data.
+        where: Read only the rows that meet this condition, such as "score is known".
     """
 
     header: bool = True
@@ -34,6 +36,8 @@ class TableFormat:
     sheet: int | str | None = None
     categorical: list[str] = field(default_factory=list)
     missing: list[str] | None = None
+    drop_totals: bool = False
+    where: str | None = None
 
 
 @dataclass(kw_only=True)

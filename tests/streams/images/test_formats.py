@@ -10,8 +10,15 @@ from PIL import Image
 from torch.utils.data import Dataset, IterableDataset, TensorDataset
 
 from torch_omni.errors import InputError
-from torch_omni.streams.images import is_image_source, open_images, open_unlabelled
+from torch_omni.streams.images import (
+    ImageLayout,
+    find_image_column,
+    is_image_source,
+    open_images,
+    open_unlabelled,
+)
 from torch_omni.streams.options import Drift, ImageOptions
+from torch_omni.streams.tables import TableReader
 
 BY_PATH = ImageOptions(column="file")
 
@@ -176,8 +183,8 @@ def test_a_table_of_paths_gives_labels_weights_and_groups(pet_table, gather):
     row = stream.source_row
     member = dict(zip(source.group_names, stream.groups.T, strict=True))
     np.testing.assert_array_equal(stream.label, np.where(row == 0, np.nan, row >= 10))
-    np.testing.assert_array_equal(member["Site=b"], row % 2 == 1)
-    np.testing.assert_array_equal(member["Site=a & 5<=Age<10"], np.isin(row, [6, 8]))
+    np.testing.assert_array_equal(member["Site = b"], row % 2 == 1)
+    np.testing.assert_array_equal(member["Site = a and 5 ≤ Age < 10"], np.isin(row, [6, 8]))
     assert len(source.class_names) == 2
     assert stream.weight.tolist() == [0.5] * 20
 
@@ -189,7 +196,7 @@ def test_a_table_of_paths_gives_labels_weights_and_groups(pet_table, gather):
         ({"target": "kind", "groups": ["KIND"]}, "give the label away"),
         ({"target": "kind", "weight": "site"}, "'a' is not a number"),
         ({"target": "kind", "options": ImageOptions(column="file", root="nowhere")}, "images.root"),
-        ({"options": None}, "--images.column"),
+        ({"options": None}, "--target"),
     ],
 )
 def test_mistakes_with_a_table_of_paths_are_named(pet_table, arguments, cause):
@@ -260,3 +267,43 @@ def test_a_generator_is_read_once_and_may_bring_a_late_class(digits, gather):
     assert source.class_names == ["a", "b", "c"]
     with pytest.raises(InputError, match="only once"):
         gather(source)
+
+
+def test_a_column_of_image_paths_is_found_or_else_mentioned(pet_table, gather):
+    assert find_image_column(pet_table) == "File"
+    assert find_image_column({"a": ["x"]}) is None
+    found, named = (
+        open_images(pet_table, options, positive=["dog"], target="kind")
+        for options in (None, BY_PATH)
+    )
+    np.testing.assert_array_equal(gather(found).images, gather(named).images)
+    assert "column 'File'" in " ".join(found.notes)
+    with TableReader(pet_table) as table:
+        table.infer("file")
+        assert "--images.column 'File'" in table.notes[0]
+    with pytest.raises(InputError, match="Choose one"):
+        find_image_column({"a": ["x.png"], "b": ["y.jpg"]})
+
+
+def test_groups_saved_as_records_by_a_released_run_still_hold():
+    def record(column, value=None, low=None, high=None):
+        return {"column": column, "value": value, "low": low, "high": high}
+
+    groups = [[record("a", "x y")], [record("a"), record("n", low=0.0, high=2.5)]]
+    saved = {"shape": [1, 2, 2], "value_range": None, "table_groups": groups}
+    assert ImageLayout.from_dict(saved).table_groups == ["a = x y", "a is missing and 0 ≤ n < 2.5"]
+
+
+@pytest.mark.parametrize("white", [1, 255, 4095, 65_535, 2**31 - 1])
+def test_a_32_bit_tiff_spans_black_to_white(tmp_path, gather, white):
+    for name in ("no", "yes"):
+        (tmp_path / name).mkdir()
+        Image.fromarray(np.array([[0, white]] * 2, np.int32)).save(tmp_path / name / "a.tif")
+    assert gather(open_images(tmp_path)).images[0, 0].tolist() == [[0, 1]] * 2
+
+
+def test_16_bit_pixels_in_a_32_bit_tiff_keep_their_scale(tmp_path, gather):
+    for name, kind in (("no", np.int32), ("yes", np.uint16)):
+        (tmp_path / name).mkdir()
+        Image.fromarray(np.array([[7, 40_000]] * 2, kind)).save(tmp_path / name / "a.tif")
+    np.testing.assert_array_equal(*gather(open_images(tmp_path)).images)

@@ -1,6 +1,7 @@
 """Streams of labelled images, with optional drift, that replay identically from any row."""
 
 from torch_omni.streams.images.formats import is_image_source
+from torch_omni.streams.images.formats.path_table import find_image_column
 from torch_omni.streams.images.layout import ImageLayout
 from torch_omni.streams.images.opening import open_images, open_unlabelled
 from torch_omni.streams.images.pixels import MAX_PIXELS
@@ -11,6 +12,7 @@ __all__ = [
     "ImageBlock",
     "ImageLayout",
     "ImageSource",
+    "find_image_column",
     "is_image_source",
     "open_images",
     "open_unlabelled",

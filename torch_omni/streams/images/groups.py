@@ -1,7 +1,6 @@
 """Groups of images. They are shown to the forecaster, so none may be made from the label."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from itertools import combinations, pairwise, product
 from typing import Any
 
@@ -9,46 +8,19 @@ import numpy as np
 import pyarrow.compute as pc
 import torch
 
-from torch_omni.streams.tables.text import to_mask
+from torch_omni.groups import Comparison, Group, membership
+from torch_omni.groups.values import spell_number
 
 MAX_VALUES = 20
 MAX_INTERSECTIONS = 200
 FEATURE_GROUPS = ("dark images", "bright images", "low-contrast images", "high-contrast images")
 
 
-@dataclass(frozen=True)
-class Condition:
-    """A column equals `value`, or lies in [low, high), or, with none of them set, is missing."""
-
-    column: str
-    value: str | None = None
-    low: float | None = None
-    high: float | None = None
-
-    def __str__(self) -> str:
-        if self.low is None and self.high is None:
-            return f"{self.column}={'(missing)' if self.value is None else self.value}"
-        if self.high is None:
-            return f"{self.column}>={self.low:.10g}"
-        return f"{'' if self.low is None else f'{self.low:.10g}<='}{self.column}<{self.high:.10g}"
-
-    def holds(self, cells: Any) -> np.ndarray:
-        """Mask of shape (n,), for numbers in NumPy or categories in Arrow."""
-        if not isinstance(cells, np.ndarray):
-            return to_mask(cells.is_null() if self.value is None else pc.equal(cells, self.value))
-        if self.low is None and self.high is None:
-            return np.isnan(cells)
-        low = -np.inf if self.low is None else self.low
-        return (cells >= low) & (cells < (np.inf if self.high is None else self.high))
-
-
-Group = tuple[Condition, ...]
-
-
-def find_table_groups(columns: Mapping[str, Any], notes: list[str]) -> list[Group]:
+def find_table_groups(columns: Mapping[str, Any], notes: list[str]) -> list[str]:
     """A group for each column's values or quartiles, then the largest intersections of two."""
     conditions = [_conditions(name, cells, notes) for name, cells in columns.items()]
-    masks = {one: one.holds(columns[one.column]) for own in conditions for one in own}
+    every = [one for own in conditions for one in own]
+    masks = dict(zip(every, membership(every, columns).T.copy(), strict=True))
     sizes = {
         (first, second): size
         for left, right in combinations(conditions, 2)
@@ -58,14 +30,10 @@ def find_table_groups(columns: Mapping[str, Any], notes: list[str]) -> list[Grou
     largest = set(sorted(sizes, key=lambda pair: -sizes[pair])[:MAX_INTERSECTIONS])
     if len(largest) < len(sizes):
         notes.append(f"Only the {len(largest)} largest of {len(sizes)} intersections are groups.")
-    singles: list[Group] = [(one,) for one, mask in masks.items() if mask.any()]
-    return singles + [pair for pair in sizes if pair in largest]
-
-
-def table_membership(groups: Sequence[Group], columns: Mapping[str, Any]) -> np.ndarray:
-    """Booleans of shape (n, len(groups)), for at least one group."""
-    masks = {one: one.holds(columns[one.column]) for one in set().union(*groups)}
-    return np.stack([np.all([masks[one] for one in group], axis=0) for group in groups], axis=1)
+    singles = [str(one) for one, mask in masks.items() if mask.any()]
+    return singles + [
+        f"{first} and {second}" for first, second in sizes if (first, second) in largest
+    ]
 
 
 def measure_features(images: torch.Tensor) -> np.ndarray:
@@ -81,14 +49,21 @@ def feature_membership(images: torch.Tensor, medians: Sequence[float]) -> np.nda
     return np.stack([dark, ~dark, flat, ~flat], axis=1)
 
 
-def _conditions(name: str, cells: Any, notes: list[str]) -> list[Condition]:
+def between(name: str, low: float | None, high: float | None) -> Group:
+    """low ≤ column < high, where either end may be open."""
+    above = [] if low is None else [Comparison(name, "≥", (spell_number(low),))]
+    below = [] if high is None else [Comparison(name, "<", (spell_number(high),))]
+    return Group.all_of(*above, *below)
+
+
+def _conditions(name: str, cells: Any, notes: list[str]) -> list[Group]:
+    missing = Group.all_of(Comparison(name, "is missing"))
     if isinstance(cells, np.ndarray):
         quartiles = np.nanquantile(cells, [0.25, 0.5, 0.75], method="higher")
         # A value that fills the lowest quarter gets a bin of its own.
         lowest = np.nanmin(cells)
         edges = np.unique(np.maximum(quartiles, cells[cells > lowest].min())).tolist()
-        bins = [Condition(name, None, low, high) for low, high in pairwise([None, *edges, None])]
-        return [*bins, Condition(name)]
+        return [*(between(name, *ends) for ends in pairwise([None, *edges, None])), missing]
     counts = pc.value_counts(cells.drop_null()).to_pylist()
     if len(counts) > MAX_VALUES:
         notes.append(
@@ -96,4 +71,4 @@ def _conditions(name: str, cells: Any, notes: list[str]) -> list[Condition]:
         )
     commonest = sorted(counts, key=lambda entry: (-entry["counts"], entry["values"]))[:MAX_VALUES]
     values = sorted(entry["values"] for entry in commonest)
-    return [*(Condition(name, value) for value in values), Condition(name)]
+    return [*(Group.all_of(Comparison(name, "=", (value,))) for value in values), missing]

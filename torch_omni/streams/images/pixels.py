@@ -20,6 +20,8 @@ Range = tuple[float, float]  # The values that stand for black and for white.
 # Raster formats only: Pillow would hand some others, such as EPS, to an outside program.
 _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
 _WHITE = {"uint8": 255, "uint16": 65_535, "bool": 1}
+# Integers from a 32-bit file, whose white has to be found. The tag tells them from a user's array.
+_WIDE = np.dtype(np.int32, metadata={"from_file": True})
 USUAL_RANGES: tuple[Range, ...] = ((0, 1), (0, 255))
 
 
@@ -86,6 +88,9 @@ def find_range(arrays: Sequence[np.ndarray]) -> Range | None:
         # Interpolation overshoots a little. Small standardised values are not bytes, though.
         if black - 0.05 <= low and high <= white * 1.05 and (white == 1 or high > 16):
             return black, white
+    is_from_files = all(array.dtype.metadata == _WIDE.metadata for array in arrays)
+    if is_from_files and low == 0 and 2**14 <= high < 2**16:  # 16-bit pixels, stored in 32 bits
+        return 0, _WHITE["uint16"]
     return low, high
 
 
@@ -134,7 +139,11 @@ def _decode(picture: Any, size: Sequence[int] | None) -> np.ndarray:
 
 
 def _pixels(image: Image.Image, size: Sequence[int] | None) -> np.ndarray:
+    # Pillow also holds 16-bit PGM files, and in older versions PNG, as 32-bit integers.
+    is_wide = image.mode == "I" and image.format not in ("PPM", "PNG")
     image = ImageOps.exif_transpose(image)
+    if is_wide:
+        return np.asarray(image).astype(_WIDE)[None]
     if image.mode.startswith("I"):
         # Converting to 8 bits would clip at 255 and leave the image nearly all white.
         return np.asarray(image).clip(0, 65_535).astype(np.uint16)[None]

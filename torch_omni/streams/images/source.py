@@ -8,9 +8,10 @@ import numpy as np
 import torch
 
 from torch_omni.errors import InputError
+from torch_omni.groups import membership, parse_group
 from torch_omni.streams.images.drift import Schedule
 from torch_omni.streams.images.formats import Collection, Page
-from torch_omni.streams.images.groups import feature_membership, table_membership
+from torch_omni.streams.images.groups import feature_membership
 from torch_omni.streams.images.layout import ImageLayout
 from torch_omni.streams.images.seeding import Purpose, generator
 from torch_omni.streams.tables.regroup import regroup
@@ -82,6 +83,7 @@ class ImageSource:
         self.paths = collection.paths
         self.notes = collection.notes
         self._collection = collection
+        self._table_groups = list(map(parse_group, layout.table_groups))
         self._order = order
         self._schedule = schedule
         self._seed = seed
@@ -140,7 +142,7 @@ class ImageSource:
             parts.append(np.eye(len(layout.phases), dtype=bool)[phase])
         if layout.table_groups:
             cells = {name: own.take(positions) for name, own in self._collection.columns.items()}
-            parts.append(table_membership(layout.table_groups, cells))
+            parts.append(membership(self._table_groups, cells))
         if layout.medians:
             parts.append(feature_membership(images, layout.medians))
         return np.concatenate(parts, axis=1)

@@ -21,12 +21,15 @@ class Column:
             missing. A category has one spelling for each number; text is left as written.
         positive: The label value that counts as 1, where the spelling does not say.
         day_first: The order of 01/02/2024, used when a file does not show its own.
+        seconds: Whether a number column's durations are read as seconds. If not, they are counts
+            of whichever unit they were stored in.
     """
 
     name: str
     kind: Kind
     positive: str | None = None
     day_first: bool | None = None
+    seconds: bool = False
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from torch_omni.errors import InputError
 from torch_omni.streams.options import TableFormat
-from torch_omni.streams.tables import dates, numbers
+from torch_omni.streams.tables import dates, durations, numbers
 from torch_omni.streams.tables.categories import unify_spellings
 from torch_omni.streams.tables.columns import Column, Parsed
 from torch_omni.streams.tables.formats import Source
@@ -45,16 +45,27 @@ class Conventions:
         text = self._text(index).drop_null()
         text = text.filter(pa.array(~numbers.is_placeholder(text), pa.bool_()))
         enough = max(len(text) - max(1, _STRAY_SHARE * len(text)), (len(text) + 1) / 2)
+        if self.stored_unit(index):
+            return Column(name, "number", seconds=True)
         if numbers.looks_numeric(text).sum() >= enough:
             return Column(name, "number")
+        if durations.looks_like_duration(text).sum() >= enough:
+            return Column(name, "number", seconds=True)
         if dates.looks_like_date(text).sum() >= enough:
             return Column(name, "date", day_first=self._day_first(index, None))
         # This includes a column with no values yet: any later cell is a valid category.
         return Column(name, "category")
 
+    def stored_unit(self, index: int) -> str | None:
+        """The unit of a column whose type is a duration."""
+        types = (cells.type for cells in self._first_cells(index))
+        return next((type.unit for type in types if pa.types.is_duration(type)), None)
+
     def parser(self, column: Column, index: int) -> Parser:
         """A function that parses the column's successive chunks."""
         match column.kind:
+            case "number" if column.seconds:
+                return lambda cells: self._numbers(index, durations.in_seconds(cells))
             case "number":
                 return partial(self._numbers, index)
             case "date":

@@ -1,5 +1,7 @@
 """Two-valued labels, read in order so that no row's label depends on a later row."""
 
+import re
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -11,17 +13,21 @@ from torch_omni.streams.tables.text import to_floats
 
 _SHORT_FORMS = {"y": "yes", "n": "no", "t": "true", "f": "false"}
 _AS_BOOLEAN = {"yes": "true", "no": "false"}
-_STANDARD = {"1": 1, "yes": 1, "true": 1, "0": 0, "-1": 0, "no": 0, "false": 0}
+_STANDARD = {"1": 1, "+1": 1, "yes": 1, "true": 1, "0": 0, "-1": 0, "no": 0, "false": 0}
 
 
-def _key(word: str) -> str:
+def label_key(word: str) -> str:
+    """A label without its case, a final full stop, or the quotes that ARFF exports leave on."""
+    if enclosed := re.fullmatch(r"""b?(['"])(.+)\1""", word):
+        word = enclosed[2]
     folded = word.casefold()
+    folded = folded.removesuffix(".") or folded
     return _SHORT_FORMS.get(folded, folded)
 
 
 def standard_label(word: str) -> int | None:
     """1 or 0 for a spelling such as yes, N, -1 or TRUE, and None for any other word."""
-    return _STANDARD.get(_key(word))
+    return _STANDARD.get(label_key(word))
 
 
 class LabelParser:
@@ -32,7 +38,7 @@ class LabelParser:
         self._positive_key = None
         if positive is not None:
             written = pa.array([str(positive).strip()])
-            self._positive_key = _key(unify_spellings(written, lambda mark: True)[0].as_py())
+            self._positive_key = label_key(unify_spellings(written, lambda mark: True)[0].as_py())
         self._seen: dict[int, str] = {}
 
     def parse(self, categories: pa.Array) -> Parsed:
@@ -44,7 +50,9 @@ class LabelParser:
         bad_row, problem = None, ""
         for index, word in enumerate(words):
             label = self._label(word)
-            if label is not None and _key(self._seen.setdefault(label, word)) == _key(word):
+            if label is not None and label_key(self._seen.setdefault(label, word)) == label_key(
+                word
+            ):
                 labels[index] = label
             elif bad_row is None:
                 bad_row = pc.index(encoded.indices, index).as_py()
@@ -54,8 +62,8 @@ class LabelParser:
     def _label(self, word: str) -> int | None:
         if self._positive_key is None:
             return standard_label(word)
-        key = _key(word)
-        # YAML reads an unquoted yes or no as a boolean, which arrives here as true or false.
+        key = label_key(word)
+        # An unquoted yes or no in YAML, and a boolean in Python, arrive here as true or false.
         return int(self._positive_key in (key, _AS_BOOLEAN.get(key)))
 
     def _describe(self, word: str, nearby: list[str]) -> str:
@@ -71,7 +79,7 @@ class LabelParser:
                 f"cannot tell whether {quote(word)} is positive. The labels include "
                 f"{listing(values, 5)}; name the positive one with --positive."
             )
-        if any(_key(value) == self._positive_key for value in nearby):
+        if any(label_key(value) == self._positive_key for value in nearby):
             return (
                 f"{quote(word)} is a third label, besides {quote(seen[0])} and "
                 f"--positive {quote(self._positive)}. A label has two values."

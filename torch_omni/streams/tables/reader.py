@@ -1,32 +1,44 @@
 """One pass over a table, in blocks of parsed columns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from torch_omni.errors import InputError
+from torch_omni.groups import Group, membership
 from torch_omni.streams.options import TableFormat
 from torch_omni.streams.tables.columns import Block, Column, join_blocks
 from torch_omni.streams.tables.conventions import Conventions, Parser
 from torch_omni.streams.tables.formats import Chunk, UnreadableError, open_source
+from torch_omni.streams.tables.grouping import bind_groups
 from torch_omni.streams.tables.limits import MAX_CELL_BYTES, PREVIEW_ROWS
 from torch_omni.streams.tables.names import find_name, quote
 from torch_omni.streams.tables.numbers import looks_numeric
 from torch_omni.streams.tables.regroup import regroup
+from torch_omni.streams.tables.remarks import Spellings, date_serial_note, names_images
 from torch_omni.streams.tables.text import is_text, to_mask
+from torch_omni.streams.tables.totals import Totals
+
+# For each column by name, its position and its parser.
+Parsers = dict[str, tuple[int, Parser]]
 
 
 class TableReader:
     """Reads a table once, in order and in flat memory.
 
     Args:
-        source: A path to a CSV, TSV, JSON Lines, Parquet or xlsx file, gzipped or not; "-" for
-            standard input; a pandas or polars frame; an Arrow table; a list of dicts; or a dict
-            of lists.
+        source: A path to a CSV, TSV, JSON Lines, Parquet or xlsx file, gzipped or not; a folder of
+            such parts; "-" for standard input; a pandas or polars frame; an Arrow table; a list
+            of dicts; or a dict of lists.
         format: What cannot, or should not, be detected from the file.
+
+    Attributes:
+        dropped_totals: Whether a last row of totals has been left out.
+        unreadable: The columns named as `lenient` in which a bad cell has been met.
 
     Example:
         >>> with TableReader({"age": ["39", "?"], "y": ["yes", "No"]}) as table:
@@ -44,6 +56,10 @@ class TableReader:
         self._rows_pulled = 0
         self._failure: InputError | None = None
         self._started = False
+        self._remarks: dict[str, str] = {}
+        self._spellings = Spellings()
+        self.dropped_totals = False
+        self.unreadable: set[str] = set()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -53,17 +69,17 @@ class TableReader:
     @property
     def total_rows(self) -> int | None:
         """The number of data rows, if it is known without reading them."""
-        return self._source.total_rows
+        return None if self._format.where else self._source.total_rows
 
     @property
     def notes(self) -> list[str]:
         """What has been assumed so far that the user should hear of, such as a code page."""
-        return self._source.notes
+        return [*self._source.notes, *self._remarks.values(), *self._spellings.notes()]
 
     def fraction_read(self) -> float | None:
         """The share of the source read so far, or None for a pipe."""
-        if self.total_rows is not None:
-            return self._rows_pulled / self.total_rows if self.total_rows else 1.0
+        if (total := self._source.total_rows) is not None:
+            return self._rows_pulled / total if total else 1.0
         return self._source.fraction_read()
 
     def find(self, name: str) -> str:
@@ -74,7 +90,8 @@ class TableReader:
         try:
             return find_name(str(name), self.names, noun="column", owner=owner)
         except InputError as error:
-            if looks_numeric(pa.array(self.names)).any():
+            by_position = self._format.header and str(name).lower().startswith("column_")
+            if by_position or looks_numeric(pa.array(self.names)).any():
                 hint = "If the first row is data, pass --table.header false."
                 raise InputError(f"{error}\n{hint}") from None
             raise
@@ -84,7 +101,20 @@ class TableReader:
         name = self.find(name)
         if name in self._categorical:
             return Column(name, "category")
-        return self._conventions.infer(self._positions[name])
+        column = self._conventions.infer(self._positions[name])
+        if column.kind == "number" and not column.seconds:
+            if note := date_serial_note(name, self.preview([column]).values[name]):
+                self._remarks[name] = note
+        elif column.kind == "category" and self.names_images(name):
+            self._remarks[name] = (
+                f"Column {quote(name)} names image files, which are not opened. "
+                f"To learn from the images, pass --images.column {quote(name)}."
+            )
+        return column
+
+    def names_images(self, name: str) -> bool:
+        """Whether a column's first rows are the paths of image files."""
+        return names_images(self.preview([Column(name, "text")]).values[name])
 
     def preview(self, columns: Sequence[Column]) -> Block:
         """The first `PREVIEW_ROWS` rows, which `blocks` will still yield. Bad cells are missing."""
@@ -96,20 +126,27 @@ class TableReader:
             pieces.append(Block(0, len(chunk[0]), values))
         return join_blocks(pieces)
 
-    def blocks(self, columns: Sequence[Column], rows: int, start: int = 0) -> Iterator[Block]:
+    def blocks(
+        self, columns: Sequence[Column], rows: int, start: int = 0, *, lenient: Collection[str] = ()
+    ) -> Iterator[Block]:
         """Blocks of exactly `rows` data rows (the last may be shorter), from row `start` on.
 
         At a bad row, every row before it is yielded, and then `InputError` is raised. Its message
-        counts data rows from 1.
+        counts data rows from 1. In the columns named as `lenient`, a bad cell is only missing.
         """
         if rows < 1 or start < 0:
             raise InputError(f"Need rows >= 1 and start >= 0, not rows={rows} and start={start}.")
         if self._started:
             raise InputError("A TableReader makes one pass. Open the table again to reread it.")
-        parsers = self._parsers(columns)
+        if self._format.where is None:
+            blocks = self._parse(columns, self._parsers(columns), start, lenient)
+        else:
+            (wanted,), tested = bind_groups(self, [self._format.where], columns)
+            every = [*columns, *tested]
+            blocks = self._parse(every, self._parsers(every), 0, lenient)
+            blocks = _rows_in(wanted, blocks, [column.name for column in columns], start)
         self._started = True
-        labels = {column.name for column in columns if column.kind == "label"}
-        return regroup(self._parse(parsers, labels, start), rows, join_blocks)
+        return regroup(blocks, rows, join_blocks)
 
     def close(self) -> None:
         """Releases the file. Standard input stays open."""
@@ -125,7 +162,7 @@ class TableReader:
     def _categorical(self) -> set[str]:
         return {self.find(name) for name in self._format.categorical}
 
-    def _parsers(self, columns: Sequence[Column]) -> dict[str, tuple[int, Parser]]:
+    def _parsers(self, columns: Sequence[Column]) -> Parsers:
         parsers = {}
         asked: dict[str, Column] = {}
         for column in columns:
@@ -139,21 +176,33 @@ class TableReader:
         return parsers
 
     def _parse(
-        self, parsers: dict[str, tuple[int, Parser]], labels: set[str], start: int
+        self, columns: Sequence[Column], parsers: Parsers, start: int, lenient: Collection[str]
     ) -> Iterator[Block]:
+        def named(kind: str) -> list[str]:
+            return [column.name for column in columns if column.kind == kind]
+
         # Skipped rows still fix which label is the negative one.
-        label_parsers = {name: parser for name, parser in parsers.items() if name in labels}
-        position = 0
-        for chunk in self._chunks():
-            size = len(chunk[0])
+        label_parsers = {name: parsers[name] for name in named("label")}
+        position, totals, chunks = 0, Totals(), self._chunks()
+        following = None
+        while chunk := following or next(chunks, None):
+            size, following = len(chunk[0]), None
             skip = min(max(start - position, 0), size)
             if skip:
                 skipped = [cells[:skip] for cells in chunk]
-                if failure := self._parse_chunk(skipped, position, label_parsers)[1]:
+                if failure := self._parse_chunk(skipped, position, label_parsers, ())[2]:
                     raise failure
                 chunk = [cells[skip:] for cells in chunk]
             if skip < size:
-                block, failure = self._parse_chunk(chunk, position + skip, parsers)
+                block, good, failure = self._parse_chunk(chunk, position + skip, parsers, lenient)
+                numbers = {name: block.values[name] for name in named("number")}
+                # Only a suspect row waits for the next, so a live pipe is not held up.
+                if good >= block.size - 1 and totals.end_with_totals(chunk, numbers):
+                    following = next(chunks, None)
+                    if not following and self._drops_totals(position + size, bool(failure)):
+                        good, failure = block.size - 1, None
+                block = block.slice(0, good)
+                self._spellings.watch({name: block.values[name] for name in named("category")})
                 yield block
                 if failure:
                     raise failure
@@ -161,17 +210,27 @@ class TableReader:
         if self._failure:
             raise self._failure
 
+    def _drops_totals(self, row: int, is_unreadable: bool) -> bool:
+        self.dropped_totals = is_unreadable or self._format.drop_totals
+        self._remarks[""] = f"The last row, {row:,}, looks like totals and " + (
+            "is left out."
+            if self.dropped_totals
+            else "is read as data. To leave it out, pass --table.drop_totals true."
+        )
+        return self.dropped_totals
+
     def _parse_chunk(
-        self, chunk: Chunk, first_row: int, parsers: dict[str, tuple[int, Parser]]
-    ) -> tuple[Block, InputError | None]:
-        """The rows before the first bad cell, and the error for that cell if there is one."""
-        size, failure, values = len(chunk[0]), None, {}
+        self, chunk: Chunk, first_row: int, parsers: Parsers, lenient: Collection[str]
+    ) -> tuple[Block, int, InputError | None]:
+        """The rows, how many come before the first bad cell, and the error for that cell."""
+        good, failure, values = len(chunk[0]), None, {}
         for name, (index, parse) in parsers.items():
             values[name], bad_row, problem = parse(chunk[index])
-            if bad_row is not None and bad_row < size:
-                size, failure = bad_row, self._error(first_row + bad_row, problem, index)
-        block = Block(first_row, size, values)
-        return (block.slice(0, size) if failure else block), failure
+            if bad_row is not None and name in lenient:
+                self.unreadable.add(name)
+            elif bad_row is not None and bad_row < good:
+                good, failure = bad_row, self._error(first_row + bad_row, problem, index)
+        return Block(first_row, len(chunk[0]), values), good, failure
 
     def _error(self, row: int, problem: str, index: int | None = None) -> InputError:
         column = "" if index is None else f", column {quote(self.names[index])}"
@@ -222,6 +281,18 @@ class TableReader:
 
     def _first_cells(self, index: int) -> list[pa.Array]:
         return [chunk[index] for chunk in self._preview_chunks]
+
+
+def _rows_in(
+    group: Group, blocks: Iterator[Block], names: list[str], start: int
+) -> Iterator[Block]:
+    """The named columns of the group's rows, numbered afresh, from row `start` of those."""
+    position = 0
+    for block in blocks:
+        rows = np.flatnonzero(membership([group], block.values, block.size))
+        kept = Block(position, len(rows), {name: block.values[name].take(rows) for name in names})
+        yield kept.slice(min(max(start - position, 0), kept.size), kept.size)
+        position += kept.size
 
 
 def _first_oversized_cell(chunk: Chunk) -> tuple[int, int] | None:

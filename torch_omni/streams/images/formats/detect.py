@@ -22,8 +22,9 @@ from torch_omni.streams.images.formats.arrays import (
 from torch_omni.streams.images.formats.collection import Collection, Request
 from torch_omni.streams.images.formats.datasets import IndexedDataset, StreamedDataset
 from torch_omni.streams.images.formats.files import SUFFIXES, FileCollection, open_folder
-from torch_omni.streams.images.formats.path_table import open_path_table
+from torch_omni.streams.images.formats.path_table import find_image_column, open_path_table
 from torch_omni.streams.options import ImageOptions
+from torch_omni.streams.tables.formats.parts import find_parts
 
 _ARRAYS = (np.ndarray, torch.Tensor)
 
@@ -42,10 +43,14 @@ def is_image_source(source: Any, options: ImageOptions | None = None) -> bool:
 def open_collection(source: Any, request: Request) -> Collection:
     """Opens any source of images."""
     column = request.options.column
+    if not is_image_source(source, request.options):
+        column = find_image_column(source, request.table)
     is_path = isinstance(source, str | os.PathLike)
     # A run trained from a table may be served a folder, with the same options.
     if column and (request.labelled or not is_image_source(source)):
         collection = open_path_table(source, column, request)
+        if not request.options.column:
+            collection.notes.append(f"The images are those that column {column!r} names.")
     elif request.labelled and (request.groups or request.weight):
         raise InputError(
             "--groups and --weight name columns, so they need a table of image paths "
@@ -66,7 +71,7 @@ def _kind_of_path(source: str | os.PathLike[str]) -> str | None:
         if not path.exists():
             return "named" if str(source).lower().replace("_", "-") == fashion_mnist.NAME else None
         if not path.is_file():
-            return "folder" if path.is_dir() else None
+            return "folder" if path.is_dir() and not _holds_table_parts(path) else None
         with path.open("rb") as file:
             head = file.read(len(NPY_SIGNATURE))
     except OSError:
@@ -76,6 +81,16 @@ def _kind_of_path(source: str | os.PathLike[str]) -> str | None:
     if path.suffix.lower() == ".npz" or (head.startswith(b"PK") and _holds_arrays(path)):
         return "npz"
     return "picture" if path.suffix.lower() in SUFFIXES else None
+
+
+def _holds_table_parts(folder: Path) -> bool:
+    """Images may have a table of their labels beside them, so one image settles it."""
+    for _, _, names in os.walk(folder, followlinks=False):
+        if any(Path(name).suffix.lower() in SUFFIXES for name in names):
+            return False
+    if any(path.is_symlink() and path.is_dir() for path in folder.iterdir()):
+        return False  # Linked class folders, which the walk does not enter.
+    return not idx.images_in(folder) and bool(find_parts(folder)[0])
 
 
 def _holds_arrays(path: Path) -> bool:

@@ -10,12 +10,29 @@ import pyarrow.compute as pc
 from torch_omni.errors import InputError
 from torch_omni.streams.images.formats.collection import Collection, Request
 from torch_omni.streams.images.formats.files import FileCollection
+from torch_omni.streams.options import TableFormat
 from torch_omni.streams.tables import Column, TableReader
 from torch_omni.streams.tables.columns import join_blocks
-from torch_omni.streams.tables.names import quote
+from torch_omni.streams.tables.names import listing, quote
 
 # A numeric column with no more values than this is audited by value, and otherwise by quartile.
 _FEW_VALUES = 10
+
+
+def find_image_column(source: Any, format: TableFormat | None = None) -> str | None:
+    """The column of a table that holds the paths of images, if any. A pipe is not looked into."""
+    if isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        if not (path.is_file() or path.is_dir()):
+            return None
+    try:
+        with TableReader(source, format) as table:
+            found = list(filter(table.names_images, table.names))
+    except InputError:
+        return None  # Whoever reads the source next says what is wrong with it.
+    if len(found) > 1:
+        raise InputError(f"{listing(found)} all name images. Choose one with --images.column.")
+    return found[0] if found else None
 
 
 def open_path_table(source: Any, path_column: str, request: Request) -> Collection:

@@ -18,7 +18,12 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from torch_omni.streams.options import TableFormat
-from torch_omni.streams.tables.formats.header import LAYOUT_ROWS, Layout, find_layout
+from torch_omni.streams.tables.formats.header import (
+    LAYOUT_ROWS,
+    Layout,
+    find_layout,
+    note_unnamed_column,
+)
 from torch_omni.streams.tables.formats.source import Chunk, Source, UnreadableError
 from torch_omni.streams.tables.limits import MAX_CELL_BYTES, MAX_LINE_CHARACTERS
 from torch_omni.streams.tables.names import quote
@@ -36,7 +41,7 @@ class _Records(NamedTuple):
     too_long: bool
 
 
-def open_delimited(pieces: Iterator[str], format: TableFormat) -> Source:
+def open_delimited(pieces: Iterator[str], format: TableFormat, notes: list[str]) -> Source:
     """Finds the delimiter and header of text that arrives in whole lines."""
     text, pieces = _read_ahead(pieces, LAYOUT_ROWS + (format.skip_rows or 0))
     delimiter = {"tab": "\t", "\\t": "\t"}.get(format.delimiter or "", format.delimiter)
@@ -50,10 +55,10 @@ def open_delimited(pieces: Iterator[str], format: TableFormat) -> Source:
     records = _split(sample, delimiter)
     if sample.strip() and not records.rows:
         raise UnreadableError(_TOO_LONG if records.too_long else "its first quote is never closed.")
-    layout = find_layout(records.rows, format)
+    layout = find_layout(records.rows, format, notes)
     body = text[[0, *records.ends][layout.first_data_row] :]
-    chunks = _chunks(chain([body], pieces), delimiter, layout)
-    return Source(layout.names, chunks, delimiter=delimiter)
+    chunks = _chunks(chain([body], pieces), delimiter, layout, notes)
+    return Source(layout.names, chunks, delimiter=delimiter, notes=notes)
 
 
 def _read_ahead(pieces: Iterator[str], lines: int) -> tuple[str, Iterator[str]]:
@@ -113,13 +118,19 @@ def _split(text: str, delimiter: str) -> _Records:
     return _Records(rows, ends, too_long=False)
 
 
-def _chunks(pieces: Iterator[str], delimiter: str, layout: Layout) -> Iterator[Chunk]:
+def _chunks(
+    pieces: Iterator[str], delimiter: str, layout: Layout, notes: list[str]
+) -> Iterator[Chunk]:
     unfinished = ""
+    margins = sorted(set(range(layout.width)) - set(layout.positions))
     for piece in pieces:
         text, unfinished, problem = unfinished + piece, "", None
         columns = _parse_regular(text, delimiter, layout.width)
         if columns is None:
             columns, unfinished, problem = _parse_irregular(text, delimiter, layout)
+        for at in margins:
+            if pc.any(pc.not_equal(pc.utf8_trim_whitespace(columns[at]), "")).as_py():
+                note_unnamed_column(at, notes)
         chunk = _drop_blank_rows([columns[at] for at in layout.positions])
         if len(chunk[0]):
             yield chunk
@@ -166,8 +177,8 @@ def _parse_irregular(text: str, delimiter: str, layout: Layout) -> tuple[Chunk, 
                     " Correct the row, or set --table.delimiter or --table.skip_rows."
                 )
                 break
-        rows.append(row)
-    columns = [pa.array([row[at] for row in rows], pa.string()) for at in range(needed)]
+        rows.append(row + [""] * (layout.width - len(row)))
+    columns = [pa.array([row[at] for row in rows], pa.string()) for at in range(layout.width)]
     return columns, text[records.ends[-1] if records.ends else 0 :], problem
 
 

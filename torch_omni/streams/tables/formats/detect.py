@@ -4,6 +4,7 @@ import os
 import re
 from contextlib import ExitStack
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 from torch_omni.errors import InputError
@@ -14,6 +15,7 @@ from torch_omni.streams.tables.formats.delimited import open_delimited
 from torch_omni.streams.tables.formats.json_lines import open_json_lines
 from torch_omni.streams.tables.formats.memory import open_in_memory
 from torch_omni.streams.tables.formats.parquet import open_parquet
+from torch_omni.streams.tables.formats.parts import open_parts
 from torch_omni.streams.tables.formats.source import Source, UnreadableError
 from torch_omni.streams.tables.formats.workbook import open_workbook
 
@@ -39,15 +41,23 @@ def open_source(source: Any, format: TableFormat) -> Source:
             return open_in_memory(source)
         path = os.fsdecode(source)
         description = "standard input" if path == "-" else path
-        with ExitStack() as resources:
-            stream = ByteStream(path, resources)
-            opened = _open_file(stream, format, resources)
-            opened.description = description
-            opened.fraction_read = stream.fraction_read
-            opened.close = resources.pop_all().close
-            return opened
+        if path != "-" and (folder := Path(path).expanduser()).is_dir():
+            opened = open_parts(folder, lambda part: _open_path(part, format))
+        else:
+            opened = _open_path(path, format)
+        opened.description = description
+        return opened
     except UnreadableError as error:
         raise InputError(f"Cannot read {description}: {error}") from None
+
+
+def _open_path(path: str, format: TableFormat) -> Source:
+    with ExitStack() as resources:
+        stream = ByteStream(path, resources)
+        opened = _open_file(stream, format, resources)
+        opened.fraction_read = stream.fraction_read
+        opened.close = resources.pop_all().close
+        return opened
 
 
 def _open_file(stream: ByteStream, format: TableFormat, resources: ExitStack) -> Source:
@@ -68,9 +78,8 @@ def _open_file(stream: ByteStream, format: TableFormat, resources: ExitStack) ->
     if re.match(r"\s*(\[\s*\{|\{\s*$)", first):
         raise UnreadableError("it is one JSON document. Write one object a line (JSON Lines).")
     if re.match(r'\s*\{\s*["}]', first):
-        opened = open_json_lines(chain([first], pieces))
+        opened = open_json_lines(chain([first], pieces), notes)
     else:
-        opened = open_delimited(chain([first], pieces), format)
+        opened = open_delimited(chain([first], pieces), format, notes)
     stream.widen_for(len(opened.names))
-    opened.notes = notes
     return opened

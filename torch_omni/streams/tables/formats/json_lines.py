@@ -13,12 +13,13 @@ from torch_omni.streams.tables.formats.arrays import from_values
 from torch_omni.streams.tables.formats.memory import record_keys
 from torch_omni.streams.tables.formats.source import Chunk, Source, UnreadableError, clean_names
 from torch_omni.streams.tables.limits import PREVIEW_ROWS
-from torch_omni.streams.tables.names import quote
+from torch_omni.streams.tables.names import listing, quote
 
 Records = list[dict[str, Any]]
+_NOTED_KEYS = 10
 
 
-def open_json_lines(pieces: Iterator[str]) -> Source:
+def open_json_lines(pieces: Iterator[str], notes: list[str]) -> Source:
     """Opens text that arrives in whole lines."""
     batches = _batches(pieces)
     first: Records = []
@@ -33,7 +34,27 @@ def open_json_lines(pieces: Iterator[str]) -> Source:
             raise
         failure = error
     keys = record_keys(first[:PREVIEW_ROWS])
-    return Source(clean_names(keys), _chunks(chain([first], batches), keys, failure))
+    batches = _noting_late_keys(chain([first], batches), keys, notes)
+    return Source(clean_names(keys), _chunks(batches, keys, failure), notes=notes)
+
+
+def _noting_late_keys(
+    batches: Iterator[Records], keys: list[str], notes: list[str]
+) -> Iterator[Records]:
+    known, row = set(keys), 0
+    for records in batches:
+        for record in records:
+            row += 1
+            if not known.issuperset(record) and len(known) <= len(keys) + _NOTED_KEYS:
+                late = [key for key in record if key not in known]
+                known.update(late)
+                notes.append(
+                    f"Row {row:,} is the first with {listing(late)}, too late to be a column, so "
+                    "it is not read. To use a key, put it in the first row, if need be as null."
+                )
+                if len(known) > len(keys) + _NOTED_KEYS:
+                    notes.append("Any further late keys are not read either, and are not named.")
+        yield records
 
 
 def _batches(pieces: Iterator[str]) -> Iterator[Records]:

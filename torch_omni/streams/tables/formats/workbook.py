@@ -1,18 +1,24 @@
 """Excel workbooks. A formula is read as the value that Excel last saved for it."""
 
+import re
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from itertools import chain, islice
 from typing import IO, Any
 
 from torch_omni.streams.options import TableFormat
 from torch_omni.streams.tables.formats.arrays import from_values, spell
-from torch_omni.streams.tables.formats.header import LAYOUT_ROWS, find_layout
+from torch_omni.streams.tables.formats.header import LAYOUT_ROWS, find_layout, note_unnamed_column
 from torch_omni.streams.tables.formats.source import Chunk, Source, UnreadableError, rows_per_chunk
 from torch_omni.streams.tables.names import find_name, listing, quote
 
 Row = tuple[Any, ...]
+_COUNTED_FORMULAS = 10_000
+_UNSAVED_FORMULA = re.compile(
+    rb"<(?:\w+:)?c\b([^<>]*)>\s*<(?:\w+:)?f\b[^<>]*(?:/>|>[^<]*</(?:\w+:)?f>)\s*"
+    rb"(?:<(?:\w+:)?v\s*(?:/>|></(?:\w+:)?v>)\s*)?</(?:\w+:)?c>"
+)
 
 
 def open_workbook(file: IO[bytes], format: TableFormat, resources: ExitStack) -> Source:
@@ -34,12 +40,41 @@ def open_workbook(file: IO[bytes], format: TableFormat, resources: ExitStack) ->
     first = list(islice(filter(_has_values, rows), LAYOUT_ROWS))
     width = max(map(len, first), default=0)
     texts = [[spell(cell) or "" for cell in row] + [""] * (width - len(row)) for row in first]
-    layout = find_layout(texts, format)
+    notes: list[str] = []
+    layout = find_layout(texts, format, notes)
     body = chain(first[layout.first_data_row :], filter(_has_values, rows))
-    notes = []
     if format.sheet is None and len(book.worksheets) > 1:
         notes.append(f"Reading the sheet {quote(sheet.title)}. Choose another with --table.sheet.")
-    return Source(layout.names, _chunks(body, layout.positions), notes=notes)
+    if unsaved := list(islice(_unsaved_formulas(sheet), _COUNTED_FORMULAS)):
+        count = f"{len(unsaved):,}{' or more' * (len(unsaved) == _COUNTED_FORMULAS)}"
+        notes.append(
+            f"Formulas with no saved value are read as missing: {count}, from cell {unsaved[0]}. "
+            "Open the workbook in a spreadsheet and save it, so that they are calculated."
+        )
+    chunks = _chunks(_noting_margins(body, layout.positions, notes), layout.positions)
+    return Source(layout.names, chunks, notes=notes)
+
+
+def _unsaved_formulas(sheet: Any) -> Iterator[str]:
+    """The addresses of such cells. openpyxl gives either a formula or its value, never both."""
+    rest = b""
+    with suppress(Exception), sheet._get_source() as xml:  # Damage is reported at its row.
+        while piece := xml.read(1 << 20):
+            whole, _, rest = (rest + piece).rpartition(b"row>")
+            for attributes in _UNSAVED_FORMULA.findall(whole):
+                if b't="str"' not in attributes:  # That is a saved value: the empty text.
+                    address = re.search(rb'\br="(\w+)"', attributes)
+                    yield address[1].decode() if address else "?"
+
+
+def _noting_margins(rows: Iterator[Row], positions: list[int], notes: list[str]) -> Iterator[Row]:
+    heeded = set(positions)
+    for row in rows:
+        for at in set(range(len(row))) - heeded:
+            if _has_values(row[at : at + 1]):
+                note_unnamed_column(at, notes)
+                heeded.add(at)
+        yield row
 
 
 def _choose_sheet(sheets: list[Any], wanted: int | str | None) -> Any:

@@ -1,11 +1,13 @@
 """What every metric promises about its state."""
 
+import copy
 import io
 
 import matplotlib
 import pytest
 import torch
 from matplotlib import pyplot
+from torchmetrics import MetricCollection
 
 from torch_omni import metrics
 from torch_omni.errors import InputError
@@ -26,6 +28,11 @@ CASES = {
     "Coverage": ((3,), "yg"),
     "ThresholdCoverage": ((), "py"),
     "PredictionSize": ((), "p"),
+    "MulticlassBrierScore": ((), "vy"),
+    "MulticlassLogLoss": ((), "vy"),
+    "MulticlassGroupCalibrationError": ((3, 3), "vyg"),
+    "RootMeanSquaredError": ((), "py"),
+    "MeanGroupCalibrationError": ((3,), "pyg"),
 }
 each_metric = pytest.mark.parametrize("name", metrics.__all__)
 
@@ -38,6 +45,7 @@ def arguments(name, start, stop):
     draws = torch.rand(60, 5, generator=torch.Generator().manual_seed(0))[start:stop]
     columns = {"p": draws[:, 0], "y": draws[:, 1].round(), "x": draws[:, 2:]}
     columns["g"] = columns["x"] > 0.5
+    columns["v"] = columns["x"].softmax(1)
     return [columns[letter].clone() for letter in CASES[name][1]]
 
 
@@ -147,3 +155,75 @@ def test_state_from_another_grid_is_refused():
 def test_impossible_arguments_are_refused(make):
     with pytest.raises(InputError):
         make()
+
+
+@pytest.mark.parametrize(
+    ("members", "letters"),
+    [
+        ([metrics.BrierScore(), metrics.MeanLogLoss(), metrics.RootMeanSquaredError()], "py"),
+        ([metrics.MeanPinballLoss(0.1), metrics.MeanPinballLoss(0.9)], "py"),
+        ([metrics.ThresholdCoverage(grid=g) for g in (3, [0, 0.1, 1])], "py"),
+        ([metrics.QuantileMultivalidityError(3, q) for q in (0.1, 0.9)], "pyx"),
+        ([metrics.MulticalibrationError(3), metrics.QuantileMultivalidityError(3, 0.9)], "pyx"),
+        ([metrics.OmnipredictionRegret([loss]) for loss in ("log", "absolute")], "py"),
+        (
+            [metrics.OmnipredictionRegret(["absolute"], 3, benchmarks_respond=r) for r in (0, 1)],
+            "pyx",
+        ),
+        ([metrics.MulticlassBrierScore(), metrics.MulticlassLogLoss()], "vy"),
+    ],
+)
+def test_metrics_in_a_collection_stay_apart_whatever_the_first_batch(members, letters):
+    like = next(name for name in CASES if CASES[name][1] == letters)
+    collection = MetricCollection({str(at): m.clone() for at, m in enumerate(members)})
+    collection.update(*arguments(like, 0, 5), weight=torch.zeros(5))
+    collection.update(*arguments(like, 5, 60))
+    collection.compute()
+    restored = MetricCollection({str(at): m.clone() for at, m in enumerate(members)})
+    restored.load_state_dict(collection.state_dict())
+    for at, alone in enumerate(members):
+        alone.update(*arguments(like, 5, 60))
+        assert_same(collection[str(at)].compute(), alone.compute())
+        assert_same(restored[str(at)].compute(), alone.compute())
+
+
+@each_metric
+def test_a_model_saves_its_metric_only_if_asked_and_loads_either_way(name):
+    def model(metric):
+        return torch.nn.ModuleDict(
+            {"net": torch.nn.Linear(1, 1), "all": MetricCollection([metric])}
+        )
+
+    trained, fresh = model(fed(build(name), 0, 15)), model(build(name))
+    assert set(trained.state_dict()) == {"net.weight", "net.bias"}
+    fresh.load_state_dict(trained.state_dict())
+    assert not fresh["all"][name].update_called
+    trained["all"].persistent(True)
+    own = trained["all"][name].state_dict()
+    assert len(trained.state_dict()) == 2 + len(own)
+    fresh.load_state_dict(trained.state_dict())
+    assert_same(copy.deepcopy(fresh)["all"][name].compute(), trained["all"][name].compute())
+    fresh["all"][name].merge_state(own)
+
+
+@each_metric
+def test_after_a_reset_a_metric_is_as_new(name):
+    used, new = build(name), build(name)
+    used(*arguments(name, 0, 10))
+    used.reset()
+    for start in (0, 10):
+        used(*arguments(name, start, start + 10))
+        new.update(*arguments(name, start, start + 10))
+    first, second = used.state_dict(), new.state_dict()
+    if "sample" in first:
+        first, second = (state["sample"].sort(0).values for state in (first, second))
+    assert_same(first, second)
+
+
+def test_one_group_keeps_its_dimension():
+    p, y, everyone = torch.rand(9), torch.ones(9), torch.ones(9, 1)
+    assert metrics.GroupCalibrationError(1)(p, y, everyone)["sigma"].shape == (1,)
+    assert metrics.MeanGroupCalibrationError(1)(p, y, everyone)["p_value"].shape == (1,)
+    assert metrics.Coverage(1)(y, everyone)["by_group"].shape == (1,)
+    assert metrics.ThresholdCoverage(grid=1)(p, y).shape == (1,)
+    assert metrics.BrierScore()(p, y).shape == ()

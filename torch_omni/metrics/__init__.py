@@ -6,6 +6,11 @@ from torch_omni.metrics.calibration import (
     LinearMulticalibrationError,
     MulticalibrationError,
 )
+from torch_omni.metrics.classes import (
+    MulticlassBrierScore,
+    MulticlassGroupCalibrationError,
+    MulticlassLogLoss,
+)
 from torch_omni.metrics.coverage import (
     Coverage,
     PredictionSize,
@@ -13,6 +18,7 @@ from torch_omni.metrics.coverage import (
     ThresholdCoverage,
 )
 from torch_omni.metrics.hindsight import HindsightRegretEstimate
+from torch_omni.metrics.means import MeanGroupCalibrationError, RootMeanSquaredError
 from torch_omni.metrics.regret import ContextualSwapRegret, LinearSwapRegret, OmnipredictionRegret
 
 __all__ = [
@@ -23,11 +29,16 @@ __all__ = [
     "HindsightRegretEstimate",
     "LinearMulticalibrationError",
     "LinearSwapRegret",
+    "MeanGroupCalibrationError",
     "MeanLogLoss",
     "MeanPinballLoss",
     "MulticalibrationError",
+    "MulticlassBrierScore",
+    "MulticlassGroupCalibrationError",
+    "MulticlassLogLoss",
     "OmnipredictionRegret",
     "PredictionSize",
     "QuantileMultivalidityError",
+    "RootMeanSquaredError",
     "ThresholdCoverage",
 ]

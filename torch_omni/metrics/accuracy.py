@@ -10,7 +10,9 @@ from torch_omni.metrics.base import StreamMetric
 from torch_omni.metrics.functional.coverage import pinball_loss
 
 
-class _WeightedMean(StreamMetric):
+class WeightedMean(StreamMetric):
+    """The mean of a loss that a subclass computes for each row."""
+
     total: Tensor
     weight: Tensor
 
@@ -18,6 +20,7 @@ class _WeightedMean(StreamMetric):
         super().__init__(**kwargs)
         self._add_sum("total")
         self._add_sum("weight")
+        self._set_apart()
 
     def _add(self, values: Tensor, weight: Tensor) -> None:
         self.total += weight @ values
@@ -27,7 +30,7 @@ class _WeightedMean(StreamMetric):
         return self.total / self.weight
 
 
-class BrierScore(_WeightedMean):
+class BrierScore(WeightedMean):
     """The mean of (forecast − label)²."""
 
     def update(self, forecast: Tensor, label: Tensor, weight: Tensor | None = None) -> None:
@@ -36,7 +39,7 @@ class BrierScore(_WeightedMean):
         self._add((forecast - label).square(), weight)
 
 
-class MeanLogLoss(_WeightedMean):
+class MeanLogLoss(WeightedMean):
     """The mean cross-entropy, with forecasts clipped to [1e-4, 1 − 1e-4]."""
 
     def update(self, forecast: Tensor, label: Tensor, weight: Tensor | None = None) -> None:
@@ -45,12 +48,13 @@ class MeanLogLoss(_WeightedMean):
         self._add(decisions.LogLoss()(label, forecast), weight)
 
 
-class MeanPinballLoss(_WeightedMean):
+class MeanPinballLoss(WeightedMean):
     """The mean pinball loss of thresholds that aim at the `coverage` quantile of the scores."""
 
     def __init__(self, coverage: float, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.coverage = inputs.target_coverage(coverage)
+        self._set_apart(coverage)
 
     def update(self, threshold: Tensor, score: Tensor, weight: Tensor | None = None) -> None:
         """Add rows. Every argument is (rows,)."""

@@ -1,11 +1,15 @@
 """What every metric shares: state that is saved, merged and moved without loss."""
 
+import functools
+import hashlib
+import sys
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
-from torchmetrics import Metric
+from torchmetrics import Metric, MetricCollection
 
 from torch_omni.errors import InputError
 from torch_omni.metrics.functional.levels import Grid, level_edges, level_of
@@ -14,8 +18,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+# The name of the state that tells metrics apart. It is never saved.
+_SETTINGS = "settings_digest"
+
+
 class StreamMetric(Metric):
-    """A metric whose state has a fixed size and a fixed precision, and is in `state_dict`."""
+    """A metric whose state has a fixed size and a fixed precision.
+
+    Its own `state_dict`, and a `MetricCollection`'s, hold that state. A model's holds it only
+    after `persistent(True)`, as with any torchmetrics class.
+    """
 
     is_differentiable = False
     higher_is_better: bool | None = False
@@ -26,7 +38,45 @@ class StreamMetric(Metric):
         super().__init__(**{**kwargs, "compute_with_cache": False})
 
     def _add_sum(self, name: str, *shape: int) -> None:
-        self.add_state(name, torch.zeros(shape, dtype=torch.float64), "sum", persistent=True)
+        self.add_state(name, torch.zeros(shape, dtype=torch.float64), "sum")
+
+    def _set_apart(self, *settings: object) -> None:
+        """Make the class, and these settings on which `update` depends, part of the state.
+
+        A `MetricCollection` updates only one of the metrics whose states are equal after the first
+        batch, and states can be equal by chance.
+        """
+        earlier = getattr(self, _SETTINGS, torch.empty(0)).tolist()
+        digest = hashlib.sha256(repr((type(self), earlier, settings)).encode()).digest()
+        self.add_state(_SETTINGS, torch.tensor(list(digest[:8])), "max")
+
+    def _saved_names(self) -> list[str]:
+        return [name for name in self._defaults if name != _SETTINGS]
+
+    def _wrap_compute(self, compute: Callable[..., Any]) -> Callable[..., Any]:
+        # torchmetrics squeezes a result of one element, which would drop a lone group's dimension.
+        # It cannot see into a namespace.
+        @functools.wraps(compute)
+        def boxed() -> SimpleNamespace:
+            result = compute()
+            if isinstance(result, dict):
+                return SimpleNamespace(result={k: _copy(value) for k, value in result.items()})
+            return SimpleNamespace(result=_copy(result))
+
+        synchronised = super()._wrap_compute(boxed)
+        return functools.wraps(compute)(lambda: synchronised().result)
+
+    def state_dict(  # type: ignore[override]
+        self, destination: Any = None, prefix: str = "", keep_vars: bool = False
+    ) -> dict[str, Any]:
+        # Only its frame says which parent is asking.
+        parent = sys._getframe(1).f_locals if destination is not None else {}
+        in_collection = isinstance(parent.get("self"), MetricCollection) and not parent["prefix"]
+        state = super().state_dict(destination, prefix, keep_vars)
+        state.pop(prefix + _SETTINGS, None)
+        if destination is None or in_collection:
+            state.update({prefix + n: getattr(self, n).clone() for n in self._saved_names()})
+        return state
 
     def mark_started(self) -> None:
         """Tell torchmetrics not to warn in `compute`: state need not come through `update`."""
@@ -58,20 +108,25 @@ class StreamMetric(Metric):
         *rest: Any,
     ) -> None:
         self._check_fits(state_dict, prefix)
-        for name in self._defaults:
+        names = self._saved_names()
+        found = any(prefix + name in state_dict for name in names)
+        for name in names:
             if prefix + name in state_dict:
                 # torchmetrics adopts the tensor itself, and updates would then write into it.
                 saved = state_dict[prefix + name]
                 state_dict[prefix + name] = saved.to(getattr(self, name), copy=True)
-            else:
+            elif found or not prefix:  # A model's checkpoint need not hold its metrics.
                 missing.append(prefix + name)
         super()._load_from_state_dict(state_dict, prefix, metadata, strict, missing, *rest)
-        self.mark_started()
+        if found:
+            self.mark_started()
 
     def merge_state(self, incoming_state: dict[str, Any] | Metric) -> None:
         """Add the rows seen by another metric that was built with the same arguments."""
         is_metric = isinstance(incoming_state, Metric)
         self._check_fits(incoming_state.metric_state if is_metric else incoming_state)  # type: ignore[union-attr,arg-type]
+        if isinstance(incoming_state, dict) and _SETTINGS in self._defaults:
+            incoming_state = incoming_state | {_SETTINGS: getattr(self, _SETTINGS)}
         super().merge_state(incoming_state)
         self.mark_started()
 
@@ -82,6 +137,10 @@ class StreamMetric(Metric):
         return plot_results(self.compute() if val is None else val, type(self).__name__, ax)
 
 
+def _copy(value: Any) -> Any:
+    return value.clone() if isinstance(value, Tensor) else value
+
+
 class LevelMetric(StreamMetric):
     """A metric that keeps its sums by level set."""
 
@@ -89,6 +148,7 @@ class LevelMetric(StreamMetric):
         super().__init__(**kwargs)
         self._edges = level_edges(grid)
         self.num_levels = len(self._edges) + 1
+        self._set_apart(self._edges.tolist())
 
     def _level_of(self, forecast: Tensor) -> Tensor:
         return level_of(forecast.detach(), self._edges)

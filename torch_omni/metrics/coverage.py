@@ -32,6 +32,7 @@ class QuantileMultivalidityError(LevelMetric):
     ) -> None:
         super().__init__(grid, **kwargs)
         self.coverage = inputs.target_coverage(coverage)
+        self._set_apart(coverage)
         self._add_sum("residual", self.num_levels, inputs.count("num_functions", num_functions))
         self._add_sum("weight", self.num_levels)
 
@@ -67,6 +68,7 @@ class Coverage(StreamMetric):
         super().__init__(**kwargs)
         self.num_groups = inputs.count("num_groups", num_groups, least=0)
         self._add_sum("counts", 2, 1 + num_groups)
+        self._set_apart()
 
     def update(
         self, covered: Tensor, groups: Tensor | None = None, weight: Tensor | None = None
@@ -123,6 +125,7 @@ class PredictionSize(StreamMetric):
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self._add_sum("histogram", 2, coverage.SIZE_BUCKETS)
+        self._set_apart()
 
     def update(self, size: Tensor, weight: Tensor | None = None) -> None:
         """Add rows. `size` is (rows,) and may be infinite."""

@@ -71,10 +71,18 @@ class HindsightRegretEstimate(StreamMetric):
         size = inputs.count("sample_size", sample_size, least=_MIN_ROWS)
         empty = torch.zeros(size, _LEADING_COLUMNS + num_features, dtype=torch.float32)
         empty[:, 0] = math.inf
-        self.add_state("sample", empty, _merge_samples, persistent=True)
+        self.add_state("sample", empty, _merge_samples)
         self._add_sum("rows")
-        # `forward` empties the state around each batch, and must not number every batch from 0.
-        self._numbered = 0
+        self._set_apart(seed)
+        self._rows_before_batch = 0
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        # It empties the state around the batch, which must not be numbered from 0 for that.
+        self._rows_before_batch = int(self.rows)
+        try:
+            return super().forward(*args, **kwargs)
+        finally:
+            self._rows_before_batch = 0
 
     def update(
         self,
@@ -91,9 +99,7 @@ class HindsightRegretEstimate(StreamMetric):
         forecast, label, weight = inputs.forecast_rows(forecast, label, weight)
         inputs.checked("features", features, len(label), self.num_features)
         if round is None:
-            start = max(self._numbered, int(self.rows))
-            self._numbered = start + len(label)
-            round = torch.arange(start, self._numbered)
+            round = max(self._rows_before_batch, int(self.rows)) + torch.arange(len(label))
         inputs.checked("round", round, len(label))
         self.add_checked(forecast, label, features.detach(), weight, round)
 

@@ -8,6 +8,8 @@ from torch import Tensor
 from torch_omni.decisions import Loss, LossLike, as_loss
 from torch_omni.errors import InputError
 
+_SUM_TOLERANCE = 0.02  # Half precision rounds by nearly this much.
+
 
 def checked(name: str, values: Tensor, *shape: int | None, finite: bool = True) -> Tensor:
     """`values` as detached float64, if it has exactly `shape`, where None is any length."""
@@ -55,6 +57,29 @@ def forecast_rows(
     """Forecasts, labels and weights, each (rows,) float64."""
     forecast = probabilities("forecast", forecast, None)
     return forecast, probabilities("label", label, len(forecast)), weights(weight, forecast)
+
+
+def real_rows(
+    forecast: Tensor, label: Tensor, weight: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Like `forecast_rows`, for any finite numbers."""
+    forecast = checked("forecast", forecast, None)
+    return forecast, checked("label", label, len(forecast)), weights(weight, forecast)
+
+
+def class_rows(
+    forecast: Tensor, label: Tensor, weight: Tensor | None, classes: int | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Forecasts (rows, classes) float64, labels (rows,) int64 and weights (rows,) float64."""
+    if classes is None and isinstance(forecast, Tensor) and forecast.ndim != 2:
+        raise InputError(f"forecast must have shape (rows, classes), not {tuple(forecast.shape)}.")
+    forecast = probabilities("forecast", forecast, None, classes)
+    if ((forecast.sum(1) - 1).abs() > _SUM_TOLERANCE).any():
+        raise InputError("Each row of forecast must sum to 1. Apply softmax to logits.")
+    label = checked("label", label, len(forecast))
+    if ((label < 0) | (label >= forecast.shape[1]) | (label != label.round())).any():
+        raise InputError(f"label must be a class's number, from 0 to {forecast.shape[1] - 1}.")
+    return forecast, label.long(), weights(weight, label)
 
 
 def count(name: str, value: int, least: int = 1) -> int:

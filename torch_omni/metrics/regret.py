@@ -31,6 +31,7 @@ class _BenchmarkLosses(LevelMetric):
         self.losses = inputs.named_losses(losses)
         self.num_benchmarks = inputs.count("num_benchmarks", num_benchmarks, least=0)
         self.benchmarks_respond = benchmarks_respond
+        self._set_apart(benchmarks_respond, *map(id, self.losses))
         self._add_sum("losses_by_level", self.num_levels, 1 + num_benchmarks, len(self.losses))
         self._add_sum("positives", self.num_levels)
         self._add_sum("weight", self.num_levels)

@@ -40,7 +40,7 @@ def level_sums(level: Tensor, num_levels: int, values: Tensor, functions: Tensor
     """Σ values[k, t]·functions[t, j] over the rows t of each level set.
 
     Args:
-        level: (rows,) indices.
+        level: (rows,) indices, or (k, rows) if they differ for each of the k.
         num_levels: The number of level sets.
         values: (k, rows).
         functions: (rows, j).

@@ -1,30 +1,40 @@
-"""Read the audited table into memory."""
+"""Read the audited table, or a sample of it, into memory."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
 from torch_omni.audit.config import AuditConfig
+from torch_omni.audit.roles import Roles, find_roles
+from torch_omni.audit.sampling import Sample
 from torch_omni.errors import InputError
-from torch_omni.groups.candidates import MAX_CATEGORIES, MIN_ROWS, MISSING, Attribute
+from torch_omni.groups import Comparison, Group, membership
+from torch_omni.groups.candidates import MAX_CATEGORIES, MIN_ROWS, MISSING, Attribute, attribute_of
 from torch_omni.report.text import counted
-from torch_omni.streams.tables import Column, TableReader
-from torch_omni.streams.tables.columns import join_blocks
+from torch_omni.streams.tables import Block, Column, TableReader, bind_groups
 from torch_omni.streams.tables.names import quote
+from torch_omni.streams.tables.numbers import is_placeholder
 
-_BLOCK_ROWS = 65_536
+_BLOCK_CELLS = 2**20
+# No column has a name that starts with a space.
+_POSITION, _LABEL, _WEIGHT = " position", " label", " weight"
 
 
 @dataclass(frozen=True)
 class AuditedRows:
-    """The rows that have a label, a score and some weight. Arrays are (rows,).
+    """The rows that have a label, a score and some weight. Arrays are (rows,) unless stated.
 
-    The first `searched` attributes define groups, and the last of those is the score. Any others
-    are for the neural auditor alone.
+    Attributes:
+        score: (rows, columns), with a column for each class, or else one.
+        attributes: The first `searched` define groups, and the last of those are the scores. Any
+            others are for the neural auditor alone.
+        named: The groups that the user named, each with its members.
+        needed: What a row must pass for a run to accept it, where some row does not.
+        unreadable: The columns that were not searched, and that a run could not read.
     """
 
+    roles: Roles
     rows_read: int
     position: np.ndarray
     score: np.ndarray
@@ -32,80 +42,125 @@ class AuditedRows:
     weight: np.ndarray
     attributes: list[Attribute]
     searched: int
+    named: dict[Group, np.ndarray]
+    needed: list[Comparison]
+    unreadable: list[str]
+    dropped_totals: bool
     notes: list[str]
 
 
 def load(config: AuditConfig) -> AuditedRows:
     """Read `config.data`, or say what is wrong with it."""
-    with TableReader(config.data, config.table) as table:
-        target, score = table.find(config.target), table.find(config.score)
-        weight = None if config.weight is None else table.find(config.weight)
-        roles = [target, score, *([] if weight is None else [weight])]
-        if len(set(roles)) < len(roles):
-            raise InputError("--target, --score and --weight must name different columns.")
+    with TableReader(config.data, replace(config.table, drop_totals=True)) as table:
+        roles = find_roles(table, config)
+        columns = {column.name: column for column in roles.columns}
+        conditions = [config.group] if isinstance(config.group, str) else config.group or []
+        groups, tested = bind_groups(table, conditions, roles.columns)
         dropped = {table.find(name) for name in config.drop}
-        named = list(dict.fromkeys(table.find(name) for name in config.groups))
-        for name in named:
-            if name == target:
-                raise InputError(f"--groups cannot include the target {quote(name)}.")
-            if name in dropped:
-                raise InputError(f"Column {quote(name)} is in both --groups and --drop.")
-        free = [name for name in table.names if name not in dropped and name not in roles]
-        searched = [name for name in named or free if name != score] + [score]
+        listed = list(dict.fromkeys(table.find(name) for name in config.groups))
+        _check_grouped("--groups", listed, roles, dropped)
+        _check_grouped("--group", [column.name for column in tested], roles, dropped)
+        free = [name for name in table.names if name not in dropped and name not in columns]
+        searched = [name for name in listed or free if name not in roles.scores] + roles.scores
         extra = [name for name in free if config.neural and name not in searched]
-        columns = {name: Column(name, "number") for name in roles}
-        columns[target] = Column(target, "label", positive=config.positive)
-        columns |= {name: table.infer(name) for name in searched + extra if name not in roles}
-        blocks = list(table.blocks(list(columns.values()), _BLOCK_ROWS))
-        notes = list(table.notes)
-    if not blocks:
+        kept = list(dict.fromkeys([*searched, *extra, *(column.name for column in tested)]))
+        # The other columns are read too, to learn whether the repair could read them.
+        columns |= {name: table.infer(name) for name in free}
+        unjudged = [name for name in kept if _starts_empty(table, columns[name], config)]
+        sample, needed, rows_read = _read(table, list(columns.values()), kept, roles, config.seed)
+    if not rows_read:
         raise InputError("The table has no rows to audit.")
-    values = join_blocks(blocks).values
-    labels, scores = values[target], values[score]
-    weights = np.ones(len(labels)) if weight is None else values[weight]
-    _refuse(score, scores, (scores < 0) | (scores > 1), "--score must be a probability in [0, 1]")
-    usable = ~np.isnan(labels) & ~np.isnan(scores)
-    if weight is not None:
-        bad = usable & ~(np.isfinite(weights) & (weights >= 0))
-        _refuse(weight, weights, bad, "--weight must be a number of at least 0")
-    position = np.flatnonzero(usable & (weights > 0))
-    if not len(position):
-        raise InputError(
-            "No row has a label, a score and a weight above 0, so none can be audited."
-        )
-    if skipped := len(labels) - len(position):
+    notes, usable = table.notes, sample.rows_seen
+    if not usable:
+        cause = "No row has a label, a score and a weight above 0, so none can be audited."
+        raise InputError(" ".join([cause, *notes]))
+    block = sample.rows()
+    values = block.values
+    if skipped := rows_read - usable:
         notes.append(f"Left out {counted(skipped, 'row')} with no label, no score or no weight.")
-    if np.ptp(labels[position]) == 0:
-        notes.append(f"Every label was read as {labels[position[0]]:.0f}. Check --positive.")
-    attributes = [_attribute(columns[name], values[name], position) for name in searched + extra]
+    if block.size < usable:
+        notes.append(
+            f"To bound memory, a uniform sample of {block.size:,} of the {usable:,} rows was "
+            "audited. Every figure is the sample's, and --seed chooses another."
+        )
+    if roles.task == "binary" and np.ptp(values[_LABEL]) == 0:
+        notes.append(f"Every label was read as {values[_LABEL][0]:.0f}. Check --positive.")
+    for name in unjudged:
+        columns[name], values[name] = _judge_again(columns[name], values[name], config)
+    named = dict(zip(groups, membership(groups, values, block.size).T, strict=True))
+    notes += [
+        f"No audited row is in the group {group}." for group in named if not named[group].any()
+    ]
+    score = np.column_stack([values[name] for name in roles.scores])
+    attributes = [
+        attribute_of(name, values.pop(name), columns[name].kind == "date")
+        for name in searched + extra
+    ]
     notes += [note for a in attributes[: len(searched)] if (note := _unsearched_note(a))]
     return AuditedRows(
-        rows_read=len(labels),
-        position=position,
-        score=scores[position],
-        label=labels[position],
-        weight=weights[position] / weights[position].max(),
+        roles=roles,
+        rows_read=rows_read,
+        position=values[_POSITION],
+        score=score,
+        label=values[_LABEL],
+        weight=values[_WEIGHT] / values[_WEIGHT].max(),
         attributes=attributes,
         searched=len(searched),
+        named=named,
+        needed=needed,
+        unreadable=sorted(table.unreadable),
+        dropped_totals=table.dropped_totals,
         notes=notes,
     )
 
 
-def _refuse(name: str, values: np.ndarray, bad: np.ndarray, rule: str) -> None:
-    if bad.any():
-        row = int(bad.argmax())
-        found = "no value" if np.isnan(values[row]) else f"{values[row]:.10g}"
-        raise InputError(f"Row {row + 1}, column {quote(name)} has {found}, but {rule}.")
+def _check_grouped(flag: str, names: list[str], roles: Roles, dropped: set[str]) -> None:
+    for name in names:
+        if name == roles.target.name:
+            raise InputError(f"{flag} cannot include the target {quote(name)}.")
+        if name in dropped:
+            raise InputError(f"Column {quote(name)} is in both {flag} and --drop.")
 
 
-def _attribute(column: Column, cells: Any, position: np.ndarray) -> Attribute:
-    categories = None
-    if column.kind == "category":
-        encoded = cells.dictionary_encode()
-        categories = encoded.dictionary.to_pylist()
-        cells = encoded.indices.cast(pa.float64()).to_numpy(zero_copy_only=False)
-    values = np.where(np.isfinite(cells), cells, MISSING)[position]
-    return Attribute(column.name, values, categories, column.kind == "date")
+def _read(
+    table: TableReader, columns: list[Column], kept: list[str], roles: Roles, seed: int
+) -> tuple[Sample, list[Comparison], int]:
+    """Check every row, and sample the usable ones."""
+    sample, rows_read = Sample(seed), 0
+    tests = [Comparison(name, "is known") for name in roles.scores]
+    tests += [Comparison(roles.weight, "≥", ("0",))] if roles.weight else []
+    always = np.ones(len(tests), bool)
+    lenient = {column.name for column in columns if column not in roles.columns} - set(kept)
+    for block in table.blocks(columns, _BLOCK_CELLS // len(columns), lenient=lenient):
+        label, score, weight = roles.read(block)
+        always &= membership([Group.all_of(test) for test in tests], block.values).all(0)
+        values = {name: block.values[name] for name in kept}
+        values |= {_POSITION: rows_read + np.arange(block.size), _LABEL: label, _WEIGHT: weight}
+        usable = ~np.isnan(label) & ~np.isnan(score).any(1) & (weight > 0)
+        sample.add(Block(0, block.size, values).take(np.flatnonzero(usable)))
+        rows_read += block.size
+    return sample, [test for test, held in zip(tests, always, strict=True) if not held], rows_read
+
+
+def _starts_empty(table: TableReader, column: Column, config: AuditConfig) -> bool:
+    """Whether the column is a category only because its first rows show nothing else."""
+    if column.kind != "category" or column.name in map(table.find, config.table.categorical):
+        return False
+    return bool(is_placeholder(table.preview([column]).values[column.name].drop_null()).all())
+
+
+def _judge_again(
+    column: Column, cells: pa.Array, config: AuditConfig
+) -> tuple[Column, pa.Array | np.ndarray]:
+    """The column's kind going by its first values, if all its cells can be read as that."""
+    # As categories, numbers are already spelt with a point.
+    format = replace(config.table, decimal=".", categorical=[], where=None)
+    filled = cells.filter(pa.array(~is_placeholder(cells))).drop_null()
+    with TableReader({column.name: filled}, format) as table:
+        judged = table.infer(column.name)
+    with TableReader({column.name: cells}, format) as table:
+        (block,) = table.blocks([judged], len(cells), lenient=[column.name])
+    return (column, cells) if table.unreadable else (judged, block.values[column.name])
 
 
 def _unsearched_note(attribute: Attribute) -> str | None:

@@ -18,12 +18,18 @@ _MAX_ROWS = 100_000
 
 
 def neural_audit(
-    features: Features, score: np.ndarray, label: np.ndarray, weight: np.ndarray, seed: int
+    features: Features,
+    score: np.ndarray,
+    label: np.ndarray,
+    weight: np.ndarray,
+    seed: int,
+    share: float = 1.0,
 ) -> dict[str, Any]:
     """Test whether corrections learnt on one half of the rows predict the other half's errors.
 
     Given the half it was fitted on, a correction is a fixed function, so the exact tail bound
     applies to the other half. The two halves' tests depend on each other, and count as two.
+    `share` is the part of the false alarms that this and the search have between them.
     """
     rows = np.random.default_rng(seed).permutation(len(score))[:_MAX_ROWS]
     score, label, weight = score[rows], label[rows], weight[rows] / weight[rows].max()
@@ -46,7 +52,7 @@ def neural_audit(
         directed_exponent(coefficient[half], label[half], (up[half], down[half]))
         for half in (slice(0, None, 2), slice(1, None, 2))
     )
-    p_value = min(1.0, 2 / NEURAL_SHARE * math.exp(-exponent))
+    p_value = min(1.0, 2 / (NEURAL_SHARE * share) * math.exp(-exponent))
     spread = math.sqrt(coefficient**2 @ (score * (1 - score)) + 1e-9)
     gain = weight @ ((score - label) ** 2 - (fitted.numpy() - label) ** 2) / weight.sum()
     return {

@@ -1,26 +1,65 @@
 """The command that repairs an audited score."""
 
 import json
+import os
 import shlex
-from dataclasses import asdict
+from collections.abc import Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
 from torch_omni.audit.config import AuditConfig
+from torch_omni.audit.findings import Listed
+from torch_omni.audit.loading import AuditedRows
+from torch_omni.groups import Group, parse_group
+from torch_omni.runs.config import RunConfig
 from torch_omni.streams.options import TableFormat
+
+_RUN_TAKES_GROUP = "group" in RunConfig.__dataclass_fields__
+_MOST_FOUND_GROUPS = 25
+_MOST_CROSSED_COLUMNS = 8  # A run's --groups takes no more.
+
+
+def is_path(data: Any) -> bool:
+    return isinstance(data, str | os.PathLike)
+
+
+def for_a_run(config: AuditConfig, rows: AuditedRows, listed: Sequence[Listed]) -> AuditConfig:
+    """The audit's settings with the groups that it found, and without what a run would refuse."""
+    roles = rows.roles
+    found = [
+        one.group for one in listed if one.origin == "found" and not one.finding.explained_by_chance
+    ]
+    groups = dict.fromkeys([*rows.named, *list(dict.fromkeys(found))[:_MOST_FOUND_GROUPS]])
+    # A run never shows the weight to its forecaster, as a feature or as a group.
+    guarded = [group for group in groups if group.columns and roles.weight not in group.columns]
+    searched = [attribute.name for attribute in rows.attributes[: rows.searched]]
+    crossed = [name for name in searched if name not in (*roles.scores, roles.weight)]
+    where = config.table.where
+    if rows.needed:
+        alternatives = parse_group(where or "everyone").alternatives
+        where = Group(tuple((*each, *rows.needed) for each in alternatives)).text(ascii_signs=True)
+    return replace(
+        config,
+        score=_spell(roles.scores) if config.task == "multiclass" else config.score,
+        classes=roles.classes,
+        group=[group.text(ascii_signs=True) for group in guarded if _RUN_TAKES_GROUP],
+        groups=crossed if config.groups and len(crossed) <= _MOST_CROSSED_COLUMNS else [],
+        drop=[*config.drop, *rows.unreadable],
+        table=replace(config.table, where=where, drop_totals=rows.dropped_totals),
+    )
 
 
 def repair_command(config: AuditConfig) -> str:
     """`torch-omni run` on the same table, read in the same way, quoted for a POSIX shell."""
-    data = str(config.data)
+    data = os.fspath(config.data) if is_path(config.data) else "DATA"
     words = ["torch-omni", "run", f"./{data}" if data.startswith("-") and data != "-" else data]
-    options = {
-        name: getattr(config, name)
-        for name in ("target", "score", "positive", "drop", "groups", "weight")
-        if getattr(config, name) not in (None, [])
-    }
+    options = [("task", config.task)] if config.task != "binary" else []
+    for name in ("target", "score", "classes", "positive", "drop", "groups", "weight"):
+        if getattr(config, name) not in (None, []):
+            options.append((name, getattr(config, name)))
     defaults = asdict(TableFormat())
-    options |= {f"table.{k}": v for k, v in asdict(config.table).items() if v != defaults[k]}
-    for name, value in options.items():
+    options += [(f"table.{k}", v) for k, v in asdict(config.table).items() if v != defaults[k]]
+    for name, value in options + [("group", condition) for condition in config.group]:
         text = _spell(value)
         words += [f"--{name}={text}"] if text.startswith("-") else [f"--{name}", text]
     return shlex.join(words)

@@ -8,6 +8,7 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from torch_omni.report import canvas
+from torch_omni.report.audit_charts import group_means
 from torch_omni.report.canvas import Chart, column
 from torch_omni.report.verdicts import Summary, models
 
@@ -132,20 +133,6 @@ def _level_usage(summary: Summary) -> Figure:
     return figure
 
 
-def _rates(summary: Summary) -> Figure:
-    groups = summary["groups"][:_SHOWN_GROUPS]
-    figure, axes = canvas.row_axes([group["name"] for group in groups], "rate")
-    rows = np.arange(len(groups))
-    forecast, observed = column(groups, "forecast"), column(groups, "observed")
-    axes.hlines(rows, forecast, observed, color=canvas.RULE, linewidth=3, zorder=1)
-    axes.scatter(forecast, rows, 30, canvas.BLUE, label="forecast", clip_on=False)
-    axes.scatter(observed, rows, 26, canvas.INK, marker="D", label="observed", clip_on=False)
-    axes.set_xlim(left=0)
-    canvas.as_percent(axes.xaxis)
-    canvas.legend(axes)
-    return figure
-
-
 def forecast_charts(summary: Summary) -> list[Chart]:
     """The charts in page order. Neighbours are of a height, as they sit side by side."""
     if summary["kind"] == "audit":
@@ -153,7 +140,7 @@ def forecast_charts(summary: Summary) -> list[Chart]:
             "rates",
             "Forecast and observed, by group",
             "What the score says, and what happened, in the groups whose error is clearest.",
-            partial(_rates, summary),
+            partial(group_means, summary),
             main=True,
         )
     else:

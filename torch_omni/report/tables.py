@@ -4,16 +4,20 @@ from dataclasses import dataclass
 
 from torch_omni.report.coverage_charts import ranked_groups
 from torch_omni.report.forecast_charts import shown_groups
-from torch_omni.report.text import MISSING, counted, percent, score, sigma, size
+from torch_omni.report.text import MISSING, amount, counted, percent, score, sigma, size
 from torch_omni.report.verdicts import (
     Summary,
+    forecast_and_observed,
+    is_binary,
     median_size,
     models,
     recalibration_gain,
+    title_of,
     unbounded_name,
 )
 
 _MAX_GROUP_ROWS = 500
+Headline = tuple[str, str, list[str]]
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,7 @@ class Table:
     rows: list[list[str]]
 
 
-def headline(summary: Summary) -> list[tuple[str, str, list[str]]]:
+def headline(summary: Summary) -> list[Headline]:
     """A few figures, each with its title and the lines below it."""
     worst = summary["worst_group"]
     chance = "within chance" if worst["explained_by_chance"] else "beyond chance"
@@ -39,9 +43,11 @@ def headline(summary: Summary) -> list[tuple[str, str, list[str]]]:
             (f"Median {summary['size_name']}", size(median_size(summary)), [unbounded]),
             ("Pinball loss", score(summary["pinball_loss"]), []),
         ]
+    if not is_binary(summary):
+        return _audit_headline(summary, ("Clearest group", sigma(worst["sigma"]), [chance]))
     others = list(models(summary).items())[1:]
 
-    def loss(title: str, key: str) -> tuple[str, str, list[str]]:
+    def loss(title: str, key: str) -> Headline:
         return title, score(summary[key]), [f"{score(m[key])} {name}" for name, m in others]
 
     sigmas = [f"{sigma(model['worst_group']['sigma'])} {name}" for name, model in others]
@@ -61,10 +67,29 @@ def headline(summary: Summary) -> list[tuple[str, str, list[str]]]:
     ]
 
 
+def _audit_headline(summary: Summary, worst: Headline) -> list[Headline]:
+    if summary["task"] == "multiclass":
+        return [
+            ("Brier score", score(summary["brier"]), ["summed over classes"]),
+            worst,
+            ("Log loss", score(summary["log_loss"]), []),
+            ("Accuracy", percent(summary["accuracy"]), [f"{len(summary['classes'])} classes"]),
+        ]
+    forecast, observed = summary["mean_forecast"], summary["observed"]
+    return [
+        ("Root mean squared error", amount(summary["rmse"]), []),
+        worst,
+        ("Mean absolute error", amount(summary["mean_absolute_error"]), []),
+        ("Observed mean", amount(observed, forecast), [f"{amount(forecast, observed)} forecast"]),
+    ]
+
+
 def tables(summary: Summary) -> list[Table]:
     """The tables in page order."""
     if summary["kind"] == "conformal":
         return [_coverage_groups(summary), _multivalidity(summary)]
+    if not is_binary(summary):
+        return [_forecast_groups(summary)]
     found = [_forecast_groups(summary), _losses(summary), _multicalibration(summary)]
     estimates = summary["hindsight_estimates"]
     if estimates and estimates["linear"]["squared"]["regret"] is not None:
@@ -88,10 +113,10 @@ def _forecast_groups(summary: Summary) -> Table:
     rows = []
     for index in shown_groups(summary):
         group = summary["groups"][index]
-        rates = [percent(group["forecast"]), percent(group["observed"])]
+        rates = forecast_and_observed(summary, group)
         errors = [_marked(model["groups"][index]) for model in models(summary).values()]
-        rows.append([group["name"], f"{group['rows']:,}", *rates, *errors])
-    titles = list(models(summary)) if summary["baselines"] else ["error"]
+        rows.append([title_of(group), f"{group['rows']:,}", *rates, *errors])
+    titles = list(models(summary)) if summary.get("baselines") else ["error"]
     return _groups_table(summary, ["forecast", "observed", *titles], rows)
 
 

@@ -1,5 +1,6 @@
 """Numbers as people read them, and a user's text made inert for each place it is shown."""
 
+import math
 import unicodedata
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -71,6 +72,14 @@ def size(value: float | None) -> str:
     if value is None:
         return "infinite"
     return f"{value:,.0f}" if 100 <= value < 1e12 else f"{value:.3g}"
+
+
+def amount(value: float, beside: float = 0.0) -> str:
+    """A real number at any scale, with enough digits to tell it from the one `beside` it."""
+    gap = abs(value - beside)
+    digits = 2 + math.ceil(math.log10(abs(value)) - math.log10(gap)) if value and gap else 0
+    digits = min(max(digits, 4), 12)
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:,.{digits}g}"
 
 
 def counted(number: int, noun: str) -> str:

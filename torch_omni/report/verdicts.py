@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torch_omni.report.text import counted, percent, printable, score, shorten, sigma, size
+from torch_omni.report.text import amount, counted, percent, printable, score, shorten, sigma, size
 
 Summary = dict[str, Any]
 _BASELINE_TITLES = {"score": "score before repair", "plain": "plain online network"}
@@ -28,11 +28,30 @@ def is_beyond_chance(summary: Summary) -> bool:
     return bool(summary["groups_beyond_chance"] or (neural and not neural["explained_by_chance"]))
 
 
-def describe(group: Summary) -> str:
-    """A group in plain words: its name, forecast, observed rate, rows and σ."""
+def is_binary(summary: Summary) -> bool:
+    """False for an audit of classes or of means, which has figures of its own."""
+    return summary["kind"] != "audit" or summary.get("task", "binary") == "binary"
+
+
+def title_of(group: Summary) -> str:
+    """A group's name, with the class whose forecasts it was tested on."""
+    return f"class {group['class']} for {group['name']}" if "class" in group else group["name"]
+
+
+def forecast_and_observed(summary: Summary, group: Summary) -> tuple[str, str]:
+    """A group's two means as text: rates, or amounts if the labels are real numbers."""
+    forecast, observed = group["forecast"], group["observed"]
+    if summary.get("task") == "mean":
+        return amount(forecast, observed), amount(observed, forecast)
+    return percent(forecast), percent(observed)
+
+
+def describe(summary: Summary, group: Summary) -> str:
+    """A group in plain words: its name, forecast, observed mean, rows and σ."""
+    forecast, observed = forecast_and_observed(summary, group)
     return (
-        f"{shorten(group['name'], 160)}: forecast {percent(group['forecast'])}, observed "
-        f"{percent(group['observed'])}, {counted(group['rows'], 'row')}, {sigma(group['sigma'])}"
+        f"{shorten(title_of(group), 160)}: forecast {forecast}, observed {observed}, "
+        f"{counted(group['rows'], 'row')}, {sigma(group['sigma'])}"
     )
 
 
@@ -94,7 +113,7 @@ def _audit_verdict(summary: Summary) -> str:
     if summary["groups_beyond_chance"]:
         return (
             "The score is miscalibrated by more than chance explains. The clearest case is "
-            f"{describe(summary['worst_group'])}."
+            f"{describe(summary, summary['worst_group'])}."
         )
     if is_beyond_chance(summary):
         return (
@@ -104,7 +123,7 @@ def _audit_verdict(summary: Summary) -> str:
     return (
         f"No miscalibration beyond chance was found in {counted(summary['labelled_rows'], 'row')}, "
         f"allowing for {counted(summary['groups_tested'], 'possible group')}. The nearest was "
-        f"{describe(summary['worst_group'])}."
+        f"{describe(summary, summary['worst_group'])}."
     )
 
 
@@ -164,18 +183,32 @@ def recalibration_gain(summary: Summary) -> float:
     return max(summary["contextual_swap_regret"], 0.0)
 
 
+def _audit_loss(summary: Summary) -> str:
+    if summary.get("task") == "mean":
+        return f"Root mean squared error {amount(summary['rmse'])}."
+    if not is_binary(summary):
+        return f"Brier score {score(summary['brier'])}, accuracy {percent(summary['accuracy'])}."
+    return (
+        f"Brier score {score(summary['brier'])}. Recalibrating by score alone, in hindsight, would "
+        f"save {score(recalibration_gain(summary))}."
+    )
+
+
 def _audit_lines(summary: Summary) -> list[str]:
     lines = [verdict(summary)]
     found = [group for group in summary["groups"] if not group["explained_by_chance"]]
     if found:
         lines = ["The score is miscalibrated by more than chance explains. The clearest cases:"]
-        lines += [f"  {describe(group)}" for group in found[:_LISTED_FINDINGS]]
+        lines += [f"  {describe(summary, group)}" for group in found[:_LISTED_FINDINGS]]
+    named: dict[str, Summary] = {}
+    for group in filter(lambda group: group.get("named"), summary["groups"]):
+        named.setdefault(group["name"], group)  # Of several classes, the clearest.
+    if named:
+        lines.append("The groups that you named:")
+        lines += [f"  {describe(summary, group)}, {_chance(group)}" for group in named.values()]
     neural = summary["neural_auditor"]
     if neural and (found or neural["explained_by_chance"]):
         lines.append(neural_finding(neural))
-    lines.append(
-        f"Brier score {score(summary['brier'])}. Recalibrating by score alone, in hindsight, would "
-        f"save {score(recalibration_gain(summary))}."
-    )
+    lines.append(_audit_loss(summary))
     purpose = "repair the score" if is_beyond_chance(summary) else "keep the score calibrated"
     return [*lines, f"To {purpose} online:", f"  {printable(summary['repair_command'])}"]

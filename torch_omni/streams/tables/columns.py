@@ -46,6 +46,11 @@ class Block:
         values = {name: cells[start:stop] for name, cells in self.values.items()}
         return Block(self.first_row + start, stop - start, values)
 
+    def take(self, rows: np.ndarray) -> "Block":
+        """A copy of the rows at these positions, under the same `first_row`."""
+        values = {name: cells.take(rows) for name, cells in self.values.items()}
+        return Block(self.first_row, len(rows), values)
+
 
 class Parsed(NamedTuple):
     """A column's values. Bad cells read as missing, and the first of them is described."""

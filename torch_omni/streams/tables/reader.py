@@ -290,7 +290,7 @@ def _rows_in(
     position = 0
     for block in blocks:
         rows = np.flatnonzero(membership([group], block.values, block.size))
-        kept = Block(position, len(rows), {name: block.values[name].take(rows) for name in names})
+        kept = Block(position, block.size, {name: block.values[name] for name in names}).take(rows)
         yield kept.slice(min(max(start - position, 0), kept.size), kept.size)
         position += kept.size
 

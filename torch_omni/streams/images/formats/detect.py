@@ -43,7 +43,9 @@ def is_image_source(source: Any, options: ImageOptions | None = None) -> bool:
 def open_collection(source: Any, request: Request) -> Collection:
     """Opens any source of images."""
     column = request.options.column
-    if not is_image_source(source, request.options):
+    # With no target, a list of dicts is a dataset of images and their labels.
+    is_dataset = isinstance(source, list) and request.labelled and not request.target
+    if not is_dataset and not is_image_source(source, request.options):
         column = find_image_column(source, request.table)
     is_path = isinstance(source, str | os.PathLike)
     # A run trained from a table may be served a folder, with the same options.

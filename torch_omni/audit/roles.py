@@ -33,8 +33,8 @@ class Roles:
 
     @property
     def columns(self) -> list[Column]:
-        numbers = [*self.scores, *filter(None, [self.weight])]
-        return [self.target, *(Column(name, "number") for name in numbers)]
+        scores = [Column(name, "number", seconds=self.task == "mean") for name in self.scores]
+        return [self.target, *scores, *([Column(self.weight, "number")] if self.weight else [])]
 
     def read(self, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Labels (rows,), scores (rows, columns) and weights (rows,), once checked."""
@@ -98,7 +98,7 @@ def find_roles(table: TableReader, config: AuditConfig) -> Roles:
     columns = {
         "binary": Column(target, "label", positive=config.positive),
         "multiclass": Column(target, "category"),
-        "mean": Column(target, "number"),
+        "mean": Column(target, "number", seconds=True),
     }
     return Roles(config.task, columns[config.task], scores, weight, classes, bool(config.classes))
 

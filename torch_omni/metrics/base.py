@@ -71,7 +71,9 @@ class StreamMetric(Metric):
     ) -> dict[str, Any]:
         # Only its frame says which parent is asking.
         parent = sys._getframe(1).f_locals if destination is not None else {}
-        in_collection = isinstance(parent.get("self"), MetricCollection) and not parent["prefix"]
+        in_collection = isinstance(parent.get("self"), MetricCollection) and not parent.get(
+            "prefix"
+        )
         state = super().state_dict(destination, prefix, keep_vars)
         state.pop(prefix + _SETTINGS, None)
         if destination is None or in_collection:

@@ -21,6 +21,7 @@ class ImageStream(RecordedStream):
     def __init__(self, source: ImageSource, classes: list[str] | None = None) -> None:
         super().__init__()
         self.source = source
+        self._clips_wide_files = False
         self._classes = list(source.class_names) if classes is None else classes
         self.shape, self.total_rows = source.shape, source.total_rows
         self.audit_count = len(source.group_names)
@@ -52,3 +53,12 @@ class ImageStream(RecordedStream):
 
     def notes(self) -> list[str]:
         return self.source.notes
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"clips_wide_files": self._clips_wide_files}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._clips_wide_files = state.get("clips_wide_files", True)
+        if self._clips_wide_files:
+            self.source.clip_wide_files()

@@ -10,6 +10,7 @@ from PIL import Image
 from torch.utils.data import Dataset, IterableDataset, TensorDataset
 
 from torch_omni.errors import InputError
+from torch_omni.streams.image_stream import ImageStream
 from torch_omni.streams.images import (
     ImageLayout,
     find_image_column,
@@ -307,3 +308,17 @@ def test_16_bit_pixels_in_a_32_bit_tiff_keep_their_scale(tmp_path, gather):
         (tmp_path / name).mkdir()
         Image.fromarray(np.array([[7, 40_000]] * 2, kind)).save(tmp_path / name / "a.tif")
     np.testing.assert_array_equal(*gather(open_images(tmp_path)).images)
+
+
+def test_a_released_run_on_32_bit_files_continues_with_its_own_pixels(tmp_path):
+    for label, name in enumerate(("no", "yes")):
+        (tmp_path / name).mkdir()
+        for at in range(2):
+            pixels = np.array([[0, 200_000 * label + 50 * at + 9]] * 2, np.int32)
+            Image.fromarray(pixels).save(tmp_path / name / f"{at}.tif")
+    state = {"rows": 3, "checksums": [2500277272, 1869335230, 2112451278]}  # Saved by version 1.
+    for remaining in (1, 0):
+        stream = ImageStream(open_images(tmp_path))
+        stream.load_state_dict(state)
+        assert len(stream.next_batch(3) or ()) == remaining
+        state = stream.state_dict()

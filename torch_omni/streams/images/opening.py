@@ -1,7 +1,6 @@
 """Opening a source: fixing its shape, order, labels and groups before the first row."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,13 +9,13 @@ import numpy as np
 from torch_omni.errors import InputError
 from torch_omni.streams.images.classes import choose_positive
 from torch_omni.streams.images.drift import Schedule
-from torch_omni.streams.images.formats import PROBE_ROWS, Collection, Request, open_collection
-from torch_omni.streams.images.groups import find_table_groups, measure_features
+from torch_omni.streams.images.formats import Collection, Request, open_collection
+from torch_omni.streams.images.groups import find_table_groups
 from torch_omni.streams.images.layout import ImageLayout
 from torch_omni.streams.images.order import follow_prior, is_sorted_by_class
 from torch_omni.streams.images.pixels import USUAL_RANGES, Shape
 from torch_omni.streams.images.seeding import Purpose, generator
-from torch_omni.streams.images.source import ImageSource
+from torch_omni.streams.images.source import ImageSource, median_features
 from torch_omni.streams.options import ImageOptions, TableFormat
 from torch_omni.streams.tables.names import listing
 
@@ -207,15 +206,5 @@ def _find_layout(
         table_groups=find_table_groups(collection.columns, collection.notes),
     )
     if options.feature_groups:
-        layout = replace(layout, medians=_median_features(collection, order, layout))
+        layout = replace(layout, medians=median_features(collection, order, layout))
     return layout
-
-
-def _median_features(
-    collection: Collection, order: np.ndarray | None, layout: ImageLayout
-) -> list[float]:
-    features = []
-    with suppress(InputError):  # A broken image is reported when the stream reaches it.
-        for page in collection.pages(order, 0, PROBE_ROWS, layout.shape, layout.value_range):
-            features.append(measure_features(page.images))
-    return np.median(np.concatenate(features), axis=0).tolist() if features else [0.5, 0.25]

@@ -47,6 +47,11 @@ def to_array(picture: Any, size: Sequence[int] | None = None) -> np.ndarray:
         raise BrokenImageError(str(error).rstrip(".")) from None
 
 
+def is_wide(array: np.ndarray) -> bool:
+    """Whether these are the pixels of a 32-bit integer file."""
+    return array.dtype.metadata == _WIDE.metadata
+
+
 def as_numpy(values: Any) -> np.ndarray:
     """An array, from a tensor on any device too."""
     if isinstance(values, torch.Tensor):
@@ -88,7 +93,7 @@ def find_range(arrays: Sequence[np.ndarray]) -> Range | None:
         # Interpolation overshoots a little. Small standardised values are not bytes, though.
         if black - 0.05 <= low and high <= white * 1.05 and (white == 1 or high > 16):
             return black, white
-    is_from_files = all(array.dtype.metadata == _WIDE.metadata for array in arrays)
+    is_from_files = all(map(is_wide, arrays))
     if is_from_files and low == 0 and 2**14 <= high < 2**16:  # 16-bit pixels, stored in 32 bits
         return 0, _WHITE["uint16"]
     return low, high
@@ -140,9 +145,9 @@ def _decode(picture: Any, size: Sequence[int] | None) -> np.ndarray:
 
 def _pixels(image: Image.Image, size: Sequence[int] | None) -> np.ndarray:
     # Pillow also holds 16-bit PGM files, and in older versions PNG, as 32-bit integers.
-    is_wide = image.mode == "I" and image.format not in ("PPM", "PNG")
+    has_32_bits = image.mode == "I" and image.format not in ("PPM", "PNG")
     image = ImageOps.exif_transpose(image)
-    if is_wide:
+    if has_32_bits:
         return np.asarray(image).astype(_WIDE)[None]
     if image.mode.startswith("I"):
         # Converting to 8 bits would clip at 255 and leave the image nearly all white.

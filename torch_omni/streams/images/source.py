@@ -1,7 +1,8 @@
 """A stream of images in blocks."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ import torch
 from torch_omni.errors import InputError
 from torch_omni.groups import membership, parse_group
 from torch_omni.streams.images.drift import Schedule
-from torch_omni.streams.images.formats import Collection, Page
-from torch_omni.streams.images.groups import feature_membership
+from torch_omni.streams.images.formats import PROBE_ROWS, Collection, Page
+from torch_omni.streams.images.groups import feature_membership, measure_features
 from torch_omni.streams.images.layout import ImageLayout
 from torch_omni.streams.images.seeding import Purpose, generator
 from torch_omni.streams.tables.regroup import regroup
@@ -98,6 +99,18 @@ class ImageSource:
             raise InputError(f"Need rows >= 1 and start >= 0, not rows={rows} and start={start}.")
         return regroup(self._pieces(start), rows, join_image_blocks)
 
+    def clip_wide_files(self) -> None:
+        """Read 32-bit files as version 1 did, so that a run which it began can be continued."""
+        collection = self._collection
+        collection.clips_wide_files = True
+        if collection.has_wide_files:
+            self.layout = replace(self.layout, value_range=collection.survey(self._order)[1])
+            if self.layout.medians:
+                medians = median_features(collection, self._order, self.layout)
+                self.layout = replace(self.layout, medians=medians)
+            self.notes[:] = [note for note in self.notes if not note.startswith("Pixels from")]
+            self.notes.append("32-bit images are clipped to 16 bits, as when this run began.")
+
     def _pieces(self, start: int) -> Iterator[ImageBlock]:
         # Work is done in pages at fixed rows, so that neither noise nor rounding can depend on
         # where the caller's blocks begin.
@@ -157,3 +170,14 @@ def join_image_blocks(blocks: Sequence[ImageBlock]) -> ImageBlock:
     joined: list[Any] = [None if own[0] is None else np.concatenate(own) for own in arrays]
     size = sum(block.size for block in blocks)
     return ImageBlock(blocks[0].first_row, size, torch.cat(images), *joined)
+
+
+def median_features(
+    collection: Collection, order: np.ndarray | None, layout: ImageLayout
+) -> list[float]:
+    """The brightness and the contrast that divide the first images in half."""
+    features = []
+    with suppress(InputError):  # A broken image is reported when the stream reaches it.
+        for page in collection.pages(order, 0, PROBE_ROWS, layout.shape, layout.value_range):
+            features.append(measure_features(page.images))
+    return np.median(np.concatenate(features), axis=0).tolist() if features else [0.5, 0.25]

@@ -28,7 +28,7 @@ def in_seconds(cells: pa.Array) -> pa.Array:
         whole, rest = np.divmod(ticks.fill_null(0).to_numpy(), per_second)
         missing = ticks.is_null().to_numpy(zero_copy_only=False)
         return pa.array(whole + rest / per_second, mask=missing)
-    if not is_text(cells):
+    if not is_text(cells) or not matches(cells, ":|day").any():
         return cells
     text = pc.utf8_trim_whitespace(cells)
     text = pc.if_else(pc.equal(text, ""), NO_TEXT, text)

@@ -70,6 +70,8 @@ class Collection(ABC):
         self.columns: dict[str, Any] = {}
         self.weights: np.ndarray | None = None
         self.notes: list[str] = []
+        self.has_wide_files = False
+        self.clips_wide_files = False  # To 16 bits, as version 1 did.
 
     @abstractmethod
     def items(self, order: np.ndarray | None, start: int, stop: int | None) -> Iterator[Item]:
@@ -98,7 +100,7 @@ class Collection(ABC):
             images, numbers, failure = [], [], None
             for item in islice(items, self.page_rows(shape)):
                 try:
-                    array = _to_array(item, shape[1:])
+                    array = self._to_array(item, shape[1:])
                     images.append(pixels.to_tensor(array[None], shape, value_range))
                 except BrokenImageError as error:
                     failure = self._name_broken(item.position, error, item.picture)
@@ -117,7 +119,7 @@ class Collection(ABC):
         size, colour, extremes = None, False, []
         for item in self.items(order, 0, PROBE_ROWS):
             try:
-                array = _to_array(item, size)
+                array = self._to_array(item, size)
             except BrokenImageError as error:
                 if size is None:
                     raise self._name_broken(item.position, error, item.picture) from None
@@ -141,8 +143,12 @@ class Collection(ABC):
         name = picture if is_file else f"at index {position}"
         return InputError(f"Cannot read the image {name}: {error}.")
 
-
-def _to_array(item: Item, size: Any) -> np.ndarray:
-    if isinstance(item.picture, BrokenImageError):
-        raise item.picture
-    return pixels.to_array(item.picture, size)
+    def _to_array(self, item: Item, size: Any) -> np.ndarray:
+        if isinstance(item.picture, BrokenImageError):
+            raise item.picture
+        array = pixels.to_array(item.picture, size)
+        if pixels.is_wide(array):
+            self.has_wide_files = True
+            if self.clips_wide_files:
+                return array.clip(0, 65_535).astype(np.uint16)
+        return array

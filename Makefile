@@ -2,8 +2,12 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+LOWEST := $(VENV)/lowest
+PRINT_FLOORS := import tomllib; \
+	needs = tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"]; \
+	print(*(need.split(",")[0].replace(">=", "==") for need in needs), sep="\n")
 
-.PHONY: demo test benchmark
+.PHONY: demo test test-lowest benchmark
 
 demo: $(VENV)/.package
 	$(BIN)/torch-omni demo
@@ -13,6 +17,13 @@ test: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	WANDB_MODE=offline WANDB_ERROR_REPORTING=false $(BIN)/pytest -q -n 2
+
+# Not part of CI. Each dependency is installed at the floor that pyproject.toml declares.
+test-lowest: | $(BIN)/python
+	$(BIN)/python -m venv --clear $(LOWEST)
+	$(BIN)/python -c '$(PRINT_FLOORS)' > $(LOWEST)/floors.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/floors.txt --editable ".[dev]"
+	WANDB_MODE=offline WANDB_ERROR_REPORTING=false $(LOWEST)/bin/pytest -q -n 2
 
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python scripts/benchmark.py $(ARGS)

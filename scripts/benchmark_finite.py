@@ -6,13 +6,13 @@ import time
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
+from torch_omni.runs.task_forecast import ForecastTask
 
 from torch_omni import metrics
 from torch_omni.decisions import VShapedLoss
 from torch_omni.minimax import FiniteClassForecaster, VForecaster
 from torch_omni.oracles import VovkAzouryWarmuth
 from torch_omni.runs.session import Session, join_records
-from torch_omni.runs.task_forecast import ForecastTask
 from torch_omni.streams.adversaries import Adversary, AdversaryStream
 
 

@@ -17,13 +17,13 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 from threadpoolctl import threadpool_limits
+from torch_omni.runs.task_forecast import ForecastTask
 
 from torch_omni import metrics, networks
 from torch_omni.decisions import VShapedLoss
 from torch_omni.minimax import FiniteClassForecaster, VForecaster
 from torch_omni.oracles import VovkAzouryWarmuth
 from torch_omni.runs.session import Session, join_records
-from torch_omni.runs.task_forecast import ForecastTask
 from torch_omni.streams.adversaries import AdversaryStream, make_adversary
 from torch_omni.swap import PlainForecaster, SwapForecaster
 from torch_omni.swap.tuning import levels_for

@@ -1,8 +1,8 @@
 """Online multicalibration and omniprediction for any PyTorch module.
 
 Names load on first use, so that the command line starts at once and the forecasters never load
-Lightning or wandb. Metrics are in `torch_omni.metrics`, losses in `torch_omni.decisions` and
-built-in networks in `torch_omni.networks`.
+Lightning or wandb. Metrics are in `torch_omni.metrics`, losses in `torch_omni.decisions`,
+built-in networks in `torch_omni.networks`, and the parts for a `Trainer` in `torch_omni.lightning`.
 """
 
 from importlib import import_module
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from torch_omni.errors import OmniError
     from torch_omni.minimax import FiniteClassForecaster, VForecaster
     from torch_omni.oracles import Oracle, ProjectedGradient, VovkAzouryWarmuth
+    from torch_omni.runs.online import OnlineModel
     from torch_omni.runs.runner import run, run_conformal
     from torch_omni.runs.serving import load_run
     from torch_omni.streams.adversaries import Adversary
@@ -31,6 +32,7 @@ __all__ = [
     "Forecast",
     "IntervalPredictor",
     "OmniError",
+    "OnlineModel",
     "Oracle",
     "PlainForecaster",
     "ProjectedGradient",
@@ -57,13 +59,14 @@ _HOMES = {
     "streams.adversaries": ["Adversary"],
     "swap": ["PlainForecaster", "SwapForecaster", "check_oracle"],
     "audit.command": ["run_audit"],
+    "runs.online": ["OnlineModel"],
     "runs.runner": ["run", "run_conformal"],
     "runs.serving": ["load_run"],
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("decisions", "errors", "metrics", "networks"):
+    if name in ("decisions", "errors", "lightning", "metrics", "networks"):
         return import_module(f"{__name__}.{name}")
     for home, names in _HOMES.items():
         if name in names:

@@ -5,13 +5,13 @@ import math
 import numpy as np
 import pytest
 import torch
+from torch_omni.runs.task_forecast import ForecastTask
 
 from torch_omni import metrics
 from torch_omni.decisions import VShapedLoss
 from torch_omni.errors import InputError
 from torch_omni.minimax import FiniteClassForecaster, VForecaster, swap_witness
 from torch_omni.runs.session import Session, join_records
-from torch_omni.runs.task_forecast import ForecastTask
 from torch_omni.streams.adversaries import Adversary, AdversaryStream
 
 ROUNDS, STEPS, FUNCTIONS = 2**14, 2**7, 3

@@ -18,11 +18,13 @@ ROWS = 1200
 both = pytest.mark.parametrize("kind", ["forecast", "coverage"])
 
 
-def build(kind, groups=4):
+def build(kind, groups=4, **options):
     if kind == "coverage":
-        return CoverageMonitor(grid=GRID, num_groups=groups, coverage=0.8, size_name="width")
+        return CoverageMonitor(
+            grid=GRID, num_groups=groups, coverage=0.8, size_name="width", **options
+        )
     return ForecastMonitor(
-        grid=GRID, num_groups=groups, num_features=2, baselines=["plain"], seed=0
+        grid=GRID, num_groups=groups, num_features=2, baselines=["plain"], seed=0, **options
     )
 
 
@@ -162,7 +164,7 @@ def test_the_history_stays_bounded_and_spread_out_and_recent_figures_cover_one_w
 
 def play(kind, rank=0, processes=1):
     """Two blocks with a save and load between. The second block goes to the first rank alone."""
-    monitor, resumed = build(kind), build(kind)
+    monitor, resumed = (build(kind, distributed=True) for _ in range(2))
     monitor.update(**rows(kind, slice(rank, 700, processes)))
     monitor.snapshot(700)
     resumed.load_state_dict(monitor.state_dict())

@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -314,3 +317,17 @@ def test_label_sets_for_images_cover(tmp_path):
     coverage = np.mean([line["label"] in line["set"].split("|") for line in lines])
     assert summary["coverage"] == pytest.approx(coverage) == pytest.approx(0.9, abs=0.03)
     assert summary["median_set_size"] < 2
+
+
+def test_every_file_is_utf_8_whatever_the_locale(tmp_path):
+    program = r"""
+import torch_omni
+rows = [{"m\u00e9tier": "\u533b\u5e2b" * (at % 2 + 1), "y": at % 3 // 2} for at in range(60)]
+quiet = {"wandb": {"mode": "disabled"}, "trainer": {"progress": False}}
+torch_omni.run(rows, target="y", groups="m\u00e9tier", levels=2, out="out", **quiet)
+"""
+    ascii_only = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+    command = [sys.executable, "-c", program]
+    subprocess.run(command, cwd=tmp_path, env=os.environ | ascii_only, check=True)
+    for name in ("config.yaml", "metrics.json", "report.html"):
+        assert "métier" in (tmp_path / "out" / name).read_bytes().decode("utf-8"), name

@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 from unittest import mock
@@ -7,6 +8,7 @@ import pytest
 import torch
 import wandb
 
+import torch_omni
 from torch_omni.errors import InputError
 from torch_omni.runs.monitors import ForecastMonitor
 from torch_omni.runs.tracking import Tracker
@@ -129,3 +131,66 @@ def test_disabled_tracking_touches_nothing_and_keeps_the_run_id(fake, tmp_path):
     assert (tracker.run_id, fake.mock_calls) == ("earlier", [])
     with pytest.raises(InputError, match="auto, online"):
         Tracker(tmp_path, {}, project="tests", mode="on")
+
+
+def small_run(rows, out, **settings):
+    return torch_omni.run(
+        rows[:300], target="y", levels=2, out=out, trainer={"progress": False}, **settings
+    )
+
+
+def test_the_callers_run_gets_prefixed_keys_and_stays_open(tmp_path, rows):
+    mine = wandb.init(project="mine", dir=tmp_path, settings=wandb.Settings(silent=True))
+    summary = small_run(rows, tmp_path / "out")
+    with pytest.raises(InputError, match="maybe"):
+        small_run([*rows[:40], rows[40] | {"y": "maybe"}], tmp_path / "b", wandb={"prefix": "b"})
+    assert wandb.run is mine and mine.config["torch_omni"]["levels"] == 2
+    mine.log({"loss": 0.5})
+    mine.finish()
+    *ours, last = (r["history"]["item"] for r in records_of(tmp_path) if r["type"] == "history")
+    keys = {key for point in ours for key in point if not key.startswith("_")}
+    assert {key.split("/")[0] for key in keys} == {"torch_omni", "b"} and last["loss"] == 0.5
+    assert ours[0]["torch_omni/brier"] == pytest.approx(summary["brier"])
+    assert not (tmp_path / "out" / "wandb").exists()
+
+
+def test_a_failure_leaves_the_callers_run_open_and_offline_means_offline(fake, tmp_path):
+    fake.run.id, fake.run.offline = "theirs", False
+    Tracker(tmp_path, {}, mode="offline").log(1, {"brier": 0.1})
+    fake.run.log.assert_not_called()
+    fake.run.log.side_effect = BrokenPipeError("service died")
+    (tracker := Tracker(tmp_path, {})).log(1, {"brier": 0.1})
+    tracker.finish()
+    assert not fake.run.finish.called and not fake.init.called and tracker.run_id is None
+
+
+def test_wandbs_variables_win_over_defaults_and_an_offline_folder_can_move(
+    tmp_path, rows, monkeypatch
+):
+    for name, value in {"PROJECT": "theirs", "NAME": "named", "RUN_ID": "chosen"}.items():
+        monkeypatch.setenv(f"WANDB_{name}", value)
+    small_run(rows, tmp_path / "out")
+    wandb.teardown()
+    moved = (tmp_path / "out").rename(tmp_path / "moved")
+    shutil.rmtree(tmp_path / "home", ignore_errors=True)
+    records = records_of(moved)
+    run = next(record["run"] for record in records if record["type"] == "run")
+    assert [run[key] for key in ("project", "display_name", "run_id")] == [
+        "theirs",
+        "named",
+        "chosen",
+    ]
+    assert not [record for record in records if record["type"] == "artifact"]
+    assert all(path.exists() and path.resolve().is_relative_to(moved) for path in moved.rglob("*"))
+    (files,) = moved.glob("wandb/offline-run-*/files")
+    named = [f["path"] for r in records if r["type"] == "files" for f in r["files"]["files"]]
+    assert any("table" in name for name in named) and all((files / n).is_file() for n in named)
+
+
+def test_a_setting_wins_over_a_variable(fake, tmp_path, monkeypatch):
+    monkeypatch.setenv("WANDB_PROJECT", "theirs")
+    monkeypatch.setenv("WANDB_DIR", "elsewhere")
+    monkeypatch.setenv("WANDB_SILENT", "false")
+    Tracker(tmp_path, {}, project="mine")
+    assert [fake.init.call_args.kwargs[key] for key in ("project", "dir")] == ["mine", "elsewhere"]
+    assert "silent" not in fake.Settings.call_args.kwargs

@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 import torch
+from torch_omni.runs.task_forecast import ForecastTask
 
 from torch_omni import metrics, networks
 from torch_omni.oracles import VovkAzouryWarmuth
 from torch_omni.runs.session import Session, join_records
-from torch_omni.runs.task_forecast import ForecastTask
 from torch_omni.streams.adversaries import AdversaryStream, make_adversary
 from torch_omni.swap import PlainForecaster, SwapForecaster
 from torch_omni.swap.tuning import levels_for

@@ -1,1 +1,1 @@
-"""Whole runs: the Lightning loop, the run folder, checkpoints and tracking."""
+"""Whole runs: their targets, the online model, the Lightning loop, the folder and tracking."""

@@ -11,10 +11,11 @@ from typing import Any
 import torch
 
 from torch_omni.errors import CheckpointError
+from torch_omni.legacy.checkpoints import migrate
 
 FILE_NAME = "checkpoint.pt"
 FORMAT = "torch_omni checkpoint"
-VERSION = 1
+VERSION = 2
 
 
 def write_atomically(path: Path, content: bytes | memoryview) -> None:
@@ -40,9 +41,13 @@ def write_atomically(path: Path, content: bytes | memoryview) -> None:
         ) from error
 
 
+def stamped(state: dict[str, Any]) -> dict[str, Any]:
+    return {"format": FORMAT, "version": VERSION, **state}
+
+
 def save_checkpoint(path: Path, state: dict[str, Any]) -> None:
     content = io.BytesIO()
-    torch.save({"format": FORMAT, "version": VERSION, **state}, content)
+    torch.save(stamped(state), content)
     write_atomically(path, content.getbuffer())
 
 
@@ -50,7 +55,6 @@ def load_checkpoint(path: Path) -> dict[str, Any]:
     """Read a checkpoint without running or importing anything that it names."""
     if not path.is_file():
         raise CheckpointError(f"There is no {path.name} in {path.parent}.")
-    foreign = CheckpointError(f"{path} is not a torch_omni checkpoint.")
     # One read, since a run in progress may replace the file at any time.
     content = io.BytesIO(path.read_bytes())
     try:
@@ -64,12 +68,17 @@ def load_checkpoint(path: Path) -> dict[str, Any]:
         content.seek(0)
         state = torch.load(content, map_location="cpu", weights_only=True)
     except (pickle.UnpicklingError, RuntimeError, EOFError) as error:
-        raise foreign from error
+        raise CheckpointError(f"{path} is not a torch_omni checkpoint.") from error
+    return up_to_date(state, str(path))
+
+
+def up_to_date(state: Any, source: str) -> dict[str, Any]:
+    """`state` in the present format. `source` says in messages where it came from."""
     if not isinstance(state, dict) or state.get("format") != FORMAT:
-        raise foreign
+        raise CheckpointError(f"{source} is not a torch_omni checkpoint.")
     if not isinstance(state.get("version"), int) or state["version"] > VERSION:
         raise CheckpointError(
-            f"{path} has format version {state.get('version')}, and this torch_omni reads up to "
+            f"{source} has format version {state.get('version')}, and this torch_omni reads up to "
             f"version {VERSION}. Upgrade torch_omni."
         )
-    return state
+    return migrate(state)

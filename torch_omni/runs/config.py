@@ -4,7 +4,7 @@ Only the standard library is imported here, so that `--help` answers at once.
 """
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from torch_omni.streams.options import ImageOptions, TableFormat
 
@@ -29,14 +29,16 @@ class WandbConfig:
     """Tracking.
 
     Args:
-        project: The wandb project.
+        project: The wandb project. By default WANDB_PROJECT, or else torch-omni.
         name: The run's name in wandb.
         mode: By default online if you are logged in, and otherwise offline.
+        prefix: What the keys start with, inside a wandb run that the caller has already opened.
     """
 
-    project: str = "torch-omni"
+    project: str | None = None
     name: str | None = None
     mode: Literal["auto", "online", "offline", "disabled"] = "auto"
+    prefix: str = "torch_omni"
 
 
 @dataclass(kw_only=True)
@@ -45,19 +47,24 @@ class TrainerConfig:
 
     Args:
         accelerator: Lightning's accelerator, such as cpu or cuda.
-        devices: Processes on each machine. More than one uses Lightning's DDP strategy.
+        devices: Processes on each machine. By default those that torchrun or srun started, or
+            else one.
         num_nodes: The number of machines.
         threads: Threads for each process. Only a large network gains from more than one.
         checkpoint_seconds: Time between checkpoints. One is also written when the run stops.
         progress: Whether to show a progress bar.
+        callbacks: Lightning callbacks, from Python.
+        logger: A Lightning logger or a list of them, from Python.
     """
 
     accelerator: str = "cpu"
-    devices: int = 1
+    devices: int | None = None
     num_nodes: int = 1
     threads: int = 1
     checkpoint_seconds: float = 30.0
     progress: bool = True
+    callbacks: Any = None
+    logger: Any = None
 
 
 @dataclass(kw_only=True)
@@ -96,6 +103,8 @@ class StreamConfig:
         wandb: Tracking.
         trainer: Where and how the loop runs.
     """
+
+    command: ClassVar[str]
 
     data: Any = None
     target: str | None = None
@@ -141,6 +150,8 @@ class RunConfig(StreamConfig):
         adversary_args: Arguments for the adversary.
     """
 
+    command = "run"
+
     positive: str | None = None
     score: str | None = None
     forecaster: Literal["swap", "finite", "v", "plain"] = "swap"
@@ -162,6 +173,8 @@ class ConformalConfig(StreamConfig):
         classifier: For images, an import path or file.py:Name that builds a trained classifier.
         set_score: The score behind label sets.
     """
+
+    command = "conformal"
 
     prediction: list[str] = field(default_factory=list)
     spread: str | None = None

@@ -12,8 +12,9 @@ from filelock import FileLock, Timeout
 from torch_omni.errors import InputError
 from torch_omni.runs import checkpoint
 from torch_omni.runs.checkpoint import write_atomically
+from torch_omni.runs.targets import TARGETS
 
-ROW_FILES = ("forecasts.csv", "intervals.csv", "sets.csv")
+ROW_FILES = tuple(dict.fromkeys(target.file_name for target in TARGETS.values()))
 RESULT_FILES = (*ROW_FILES, "metrics.json", "groups.csv", "report.html", checkpoint.FILE_NAME)
 CONFIG_FILE = "config.yaml"
 

@@ -1,29 +1,27 @@
 """Forecast new rows with a saved run."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
-from torch_omni.decisions import Loss, LossLike, as_loss, decide
-from torch_omni.errors import CheckpointError, InputError
+from torch_omni.errors import InputError
 from torch_omni.runs import checkpoint
-from torch_omni.runs.config import ConformalConfig, PredictConfig, RunConfig, StreamConfig
-from torch_omni.runs.importing import is_built_in
-from torch_omni.runs.models import build_task
+from torch_omni.runs.config import PredictConfig
+from torch_omni.runs.online.inputs import TableInputs, inputs_for
+from torch_omni.runs.online.learner import Learner
+from torch_omni.runs.online.model import Losses, named_losses, outputs
+from torch_omni.runs.online.rows import as_rows
+from torch_omni.runs.online.saving import checkpoint_path, saved_config
 from torch_omni.runs.rows_file import csv_lines
-from torch_omni.runs.settings import from_plain
-from torch_omni.runs.task import Task
-from torch_omni.streams.encoding import TableEncoder
+from torch_omni.runs.targets import TARGETS
 from torch_omni.streams.image_stream import ImageStream
 from torch_omni.streams.images import open_unlabelled
 from torch_omni.streams.options import ImageOptions, TableFormat
 from torch_omni.streams.recorded import RecordedStream
-from torch_omni.streams.table_stream import TableStream, is_live, make_encoder
+from torch_omni.streams.table_stream import TableStream, is_live
 from torch_omni.streams.tables import TableReader
 
 _BATCH_ROWS = 256
@@ -33,31 +31,20 @@ class SavedRun:
     """A run's forecaster and encoder, as last saved. It learns nothing and writes nothing."""
 
     def __init__(self, saved: dict[str, Any], code: Mapping[str, Any]) -> None:
-        kind = RunConfig if saved["kind"] == "forecast" else ConformalConfig
-        config: StreamConfig = from_plain(kind, saved["settings"])
-        if getattr(config, "adversary", None):
-            raise InputError("This run played an adversary, so it has no columns to read.")
-        for key, given in code.items():
-            named = getattr(config, key, None)
-            if given is None and not is_built_in(named):
-                raise InputError(
-                    f"This run used the {key} {named}. A checkpoint never imports code, "
-                    f"so name it again with --{key}."
-                )
-            config = config if given is None or named is None else replace(config, **{key: given})
-        self._config, self._layout = config, saved["layout"]
-        self._task: Task | None = None
-        self._task_state = saved["session"]["task"]
-        self._encoder: TableEncoder | None = None
-        if "plan" in self._layout:
-            self._encoder = make_encoder(self._layout)
-            self._encoder.load_state_dict(saved["session"]["stream"]["encoder"])
+        if saved["layout"] is None:
+            raise InputError("This model was saved before it had seen a row.")
+        self._config, self._layout = saved_config(saved, code), saved["layout"]
+        inputs = inputs_for(self._layout, self._config)
+        inputs.load_state_dict(saved["session"]["stream"])
+        self._encoder = inputs.encoder if isinstance(inputs, TableInputs) else None
+        self._learner = Learner(TARGETS[saved["target"]].from_config(self._config, inputs))
+        self._learner.load_state_dict(saved["session"])
 
     def predict(
         self,
         rows: Any,
         *,
-        decide: Sequence[str] | Mapping[str, LossLike] = (),
+        decide: Losses = (),
         table: TableFormat | None = None,
         images: ImageOptions | None = None,
     ) -> dict[str, np.ndarray]:
@@ -76,26 +63,21 @@ class SavedRun:
     def batches(
         self,
         rows: Any,
-        losses: Sequence[str] | Mapping[str, LossLike],
+        losses: Losses,
         table: TableFormat | None,
         images: ImageOptions | None,
     ) -> Iterator[dict[str, np.ndarray]]:
         """What `predict` returns, a batch at a time, in flat memory."""
-        named = _named_losses(losses)
-        if named and not isinstance(self._config, RunConfig):
-            raise InputError("Decisions need probabilities, and this is a conformal run.")
+        target = self._learner.target
+        named = named_losses(losses, target)
         with closing(self._open(rows, table, images)) as stream:
-            task, size = self._task_for(stream), 1 if stream.live else _BATCH_ROWS
+            size = 1 if stream.live else _BATCH_ROWS
             if not stream.start(size):
                 raise InputError("The data has no rows.")
             while (examples := stream.next_batch(size)) is not None:
-                record = task.record(examples, task.predict(examples))
+                record, _ = self._learner.predict(examples)
                 part = {"row": examples.first_round + np.arange(len(examples))}
-                part |= {name: record[name] for name in task.outputs}
-                for name, loss in named.items():
-                    action = decide(torch.from_numpy(record["forecast"]), loss)
-                    part[f"decision_{name}"] = action.numpy()
-                yield part | _file_names(stream, examples.columns)
+                yield part | outputs(target, record, named) | _file_names(stream, examples.columns)
 
     def _open(
         self, rows: Any, table: TableFormat | None, images: ImageOptions | None
@@ -108,24 +90,12 @@ class SavedRun:
         if table in (None, TableFormat()):
             # Dialects are detected afresh. What the run had to be told about its cells still holds.
             table = TableFormat(header=config.table.header, missing=config.table.missing)
-        if isinstance(rows, Mapping) and all(np.ndim(cell) == 0 for cell in rows.values()):
-            rows = [rows]
-        reader = TableReader(rows, table)
+        reader = TableReader(as_rows(rows), table)
         try:
             return TableStream(reader, self._layout, live=is_live(rows), encoder=self._encoder)
         except BaseException:
             reader.close()
             raise
-
-    def _task_for(self, stream: RecordedStream) -> Task:
-        if self._task is None:
-            task = build_task(self._config, stream)
-            try:
-                task.load_state_dict(self._task_state)
-            except RuntimeError as error:
-                raise CheckpointError("The network is not the one that this run saved.") from error
-            self._task = task
-        return self._task
 
 
 def load_run(folder: str | Path, *, network: Any = None, classifier: Any = None) -> SavedRun:
@@ -136,7 +106,7 @@ def load_run(folder: str | Path, *, network: Any = None, classifier: Any = None)
         network: Its network again, as a class, a module or a name, unless that is built in.
         classifier: Likewise, the classifier of a run that gives label sets.
     """
-    saved = checkpoint.load_checkpoint(Path(folder) / checkpoint.FILE_NAME)
+    saved = checkpoint.load_checkpoint(checkpoint_path(folder))
     return SavedRun(saved, {"network": network, "classifier": classifier})
 
 
@@ -146,7 +116,8 @@ def predict_to_file(config: PredictConfig) -> int:
     if out.is_file():
         with out.open("rb") as earlier:
             start = earlier.readline(200)
-        if start and not start.startswith((b"row,forecast", b"row,lower,", b"row,set,")):
+        headers = tuple(f"row,{target.outputs[0]}".encode() for target in TARGETS.values())
+        if start and not start.startswith(headers):
             raise InputError(f"{out} exists and is not earlier predictions. Choose another --out.")
         if Path(config.data).exists() and out.samefile(config.data):
             raise InputError(f"{out} is the input. Choose another --out.")
@@ -162,12 +133,6 @@ def predict_to_file(config: PredictConfig) -> int:
             written += len(part["row"])
             part = next(parts, {})
     return written
-
-
-def _named_losses(losses: Sequence[str] | Mapping[str, LossLike]) -> dict[str, Loss]:
-    if not isinstance(losses, Mapping):
-        losses = {str(name): name for name in ([losses] if isinstance(losses, str) else losses)}
-    return {name: as_loss(loss) for name, loss in losses.items()}
 
 
 def _file_names(stream: RecordedStream, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

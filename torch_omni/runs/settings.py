@@ -52,6 +52,8 @@ def from_plain(kind: type[Config], values: Mapping[str, Any], path: str = "") ->
 def to_plain(config: Any) -> dict[str, Any]:
     """The settings that reproduce a run from any working folder, as YAML can hold them."""
     code = {key: getattr(config, key) for key in _CODE if hasattr(config, key)}
+    if trainer := getattr(config, "trainer", None):  # Lightning's objects are not saved.
+        config = replace(config, trainer=replace(trainer, callbacks=None, logger=None))
     plain = asdict(replace(config, data=None, **dict.fromkeys(code)))
     plain |= {key: None if value is None else name_of(value) for key, value in code.items()}
     if isinstance(config.data, str | os.PathLike):
@@ -76,15 +78,22 @@ def _simple(value: Any, key: str) -> Any:
     raise InputError(f"{key} must be a number, text or a list, so that it can be saved.")
 
 
-def check_same(saved: dict[str, Any], given: dict[str, Any]) -> None:
-    """Refuse to resume under settings that would change the forecasts."""
-    for key in saved.keys() - _FREE_ON_RESUME:
-        before, now = saved[key], given.get(key)
+def difference(one: dict[str, Any], other: dict[str, Any]) -> tuple[str, Any, Any] | None:
+    """A setting that would change the forecasts, with its two values, if any differs."""
+    for key in (key for key in one if key not in _FREE_ON_RESUME):
+        before, now = one[key], other.get(key)
         if isinstance(before, dict) and isinstance(now, dict) and before != now:
             inner = next(k for k in (*before, *now) if before.get(k, ...) != now.get(k, ...))
-            key, before, now = f"{key}.{inner}", before.get(inner), now.get(inner)
-        elif before == now:
-            continue
+            return f"{key}.{inner}", before.get(inner), now.get(inner)
+        if before != now:
+            return key, before, now
+    return None
+
+
+def check_same(saved: dict[str, Any], given: dict[str, Any]) -> None:
+    """Refuse to resume under settings that would change the forecasts."""
+    if found := difference(saved, given):
+        key, before, now = found
         raise CheckpointError(
             f"Cannot resume: {key} was {before!r} in this run, and is now {now!r}."
         )

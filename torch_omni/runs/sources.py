@@ -3,15 +3,15 @@
 from typing import Any
 
 from torch_omni.errors import InputError
-from torch_omni.runs.config import ConformalConfig, RunConfig, StreamConfig
+from torch_omni.runs.config import RunConfig, StreamConfig
 from torch_omni.runs.importing import load
-from torch_omni.runs.settings import names
+from torch_omni.runs.targets import Target, target_for
 from torch_omni.streams.adversaries import Adversary, AdversaryStream, make_adversary
 from torch_omni.streams.examples import Stream
 from torch_omni.streams.image_stream import ImageStream
 from torch_omni.streams.images import is_image_source, open_images
 from torch_omni.streams.table_stream import TableStream, is_live, plan_table
-from torch_omni.streams.tables import Column, TableReader
+from torch_omni.streams.tables import TableReader
 
 
 def open_stream(config: StreamConfig, layout: dict[str, Any] | None = None) -> Stream:
@@ -24,47 +24,39 @@ def open_stream(config: StreamConfig, layout: dict[str, Any] | None = None) -> S
         return _open_images(config)
     table = TableReader(config.data, config.table)
     try:
-        return TableStream(table, layout or _plan(table, config), live=is_live(config.data))
+        return TableStream(table, layout or plan_layout(table, config), live=is_live(config.data))
     except BaseException:
         table.close()
         raise
 
 
-def _plan(table: TableReader, config: StreamConfig) -> dict[str, Any]:
+def plan_layout(table: TableReader, config: StreamConfig) -> dict[str, Any]:
+    """Decide from a table's first rows how it is read and encoded."""
     if config.target is None:
         raise InputError("Name the column of labels with --target.")
-    if isinstance(config, RunConfig):
-        target = Column(config.target, "label", config.positive)
-    else:
-        target = Column(config.target, "number")
-    return plan_table(table, target, _roles(config), config.drop, config.groups)
+    target = target_for(config)
+    label, roles = target.label_column(config), _roles(target, config)
+    return plan_table(table, label, roles, config.drop, config.groups)
 
 
-def _roles(config: StreamConfig) -> dict[str, str]:
-    roles = {"weight": config.weight}
-    if isinstance(config, RunConfig):
-        roles["score"] = config.score
-    if isinstance(config, ConformalConfig):
-        if len(config.prediction) > 2 or (config.spread and len(config.prediction) == 2):
-            raise InputError("--prediction is one column, or two (low,high) without --spread.")
-        roles |= dict(zip(("prediction", "high prediction"), config.prediction, strict=False))
-        roles["spread"] = config.spread
+def _roles(target: type[Target], config: StreamConfig) -> dict[str, str]:
+    roles = {"weight": config.weight, **target.roles(config)}
     return {role: name for role, name in roles.items() if name is not None}
 
 
 def _open_images(config: StreamConfig) -> ImageStream:
-    if unusable := [role for role in _roles(config) if role != "weight"]:
+    target = target_for(config, images=True)
+    if unusable := [role for role in _roles(target, config) if role != "weight"]:
         raise InputError(f"--{unusable[0]} names a table's column, so it does not apply to images.")
     source = open_images(
         config.data,
         config.images,
-        positive=names(config.positive) if isinstance(config, RunConfig) else (),
         target=config.target,
         groups=config.groups,
         weight=config.weight,
         table=config.table,
         seed=config.seed,
-        multiclass=isinstance(config, ConformalConfig),
+        **target.image_labels(config),
     )
     return ImageStream(source)
 

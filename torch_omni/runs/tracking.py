@@ -4,6 +4,7 @@ import inspect
 import logging
 import os
 import shlex
+import shutil
 import sys
 from pathlib import Path
 from typing import Any, Literal
@@ -19,16 +20,19 @@ _MAX_TABLE_ROWS = 10_000
 class Tracker:
     """One wandb run, with every curve drawn against `round`.
 
-    A failure inside wandb costs a line on stderr and the tracking, never the run.
+    A failure inside wandb costs a line on stderr and the tracking, never the run. If the caller
+    has a wandb run open, that one is logged to, under a prefix, and left open.
 
     Args:
         directory: The folder that receives `wandb/`.
         config: The run's settings.
-        project: The wandb project. Under `wandb agent` the sweep's project and run are used.
+        project: The wandb project. By default WANDB_PROJECT, or else torch-omni. Under
+            `wandb agent` the sweep's project and run are used.
         name: The run's display name.
         run_id: The id of an earlier run to continue.
         mode: "auto" follows WANDB_MODE if it is set. Otherwise it is online when the user is
             logged in and offline when not.
+        prefix: What each key starts with in the caller's run.
     """
 
     def __init__(
@@ -36,33 +40,60 @@ class Tracker:
         directory: Path | str,
         config: dict[str, Any],
         *,
-        project: str,
+        project: str | None = None,
         name: str | None = None,
         run_id: str | None = None,
         mode: Mode = "auto",
+        prefix: str = "torch_omni",
     ) -> None:
         if mode not in _MODES:
             raise InputError(f"The wandb mode must be one of {', '.join(_MODES)}, not {mode!r}.")
         self.run_id = run_id
         self.url: str | None = None
         self._run: Any = None
+        self._prefix, self._ours, self._offline = "", True, False
         wanted = os.environ.get("WANDB_MODE", "").lower() if mode == "auto" else mode
         if wanted == "disabled":
             return
-        arguments: dict[str, Any] = {"dir": str(directory), "config": config, "name": name}
+        # What is left as None, wandb takes from its own variables.
+        folder = os.environ.get("WANDB_DIR") or str(directory)
+        arguments: dict[str, Any] = {"dir": folder, "config": config, "name": name}
         # An agent has already chosen the project and the run, and wandb warns if we choose too.
         if not os.environ.get("WANDB_SWEEP_ID"):
-            arguments |= {"project": project, "id": run_id}
+            project = project or os.environ.get("WANDB_PROJECT") or "torch-omni"
+            arguments |= {"project": project, "id": os.environ.get("WANDB_RUN_ID") or run_id}
         try:
-            self._start(arguments, offline=wanted in ("offline", "dryrun"))
+            if (callers := _open_run()) is None:
+                self._start(arguments, offline=wanted in ("offline", "dryrun"))
+            elif mode == "offline" and not callers.offline:
+                _say(
+                    "This run is not tracked: it is to stay offline, and your wandb run is online."
+                )
+            else:
+                self._join(callers, config, prefix)
         except Exception as error:
             self._give_up(error)
+
+    def _join(self, run: Any, config: dict[str, Any], prefix: str) -> None:
+        self._run, self._ours, self._prefix = run, False, f"{prefix}/"
+        self._offline = run.offline
+        self.url = None if run.offline else run.url
+        run.config.update({prefix: config}, allow_val_change=True)
+        self._draw_against_rounds()
+
+    def _draw_against_rounds(self) -> None:
+        # wandb drops a step lower than the last, which a resumed run would send.
+        self._run.define_metric(f"{self._prefix}round")
+        self._run.define_metric(f"{self._prefix}*", step_metric=f"{self._prefix}round")
+
+    def _prefixed(self, values: dict[str, Any]) -> dict[str, Any]:
+        return {self._prefix + key: value for key, value in values.items()}
 
     def _start(self, arguments: dict[str, Any], *, offline: bool) -> None:
         import wandb
 
         def start(mode: Literal["online", "offline"], **more: Any) -> Any:
-            settings = wandb.Settings(
+            settings = _settings(
                 silent=True,
                 console="off",
                 init_timeout=_START_TIMEOUT_SECONDS,
@@ -83,19 +114,17 @@ class Tracker:
                 reason = f"not reachable ({_first_line(error)})"
                 wandb.teardown()
         if self._run is None:
-            self._run = start("offline")
+            self._run, self._offline = start("offline"), True
             folder = shlex.quote(str(Path(arguments["dir"]) / "wandb"))
             _say(f"wandb is {reason}; upload later: wandb login; wandb sync {folder}/offline-run-*")
         self.run_id = self._run.id
-        # wandb drops a step lower than the last, which a resumed run would send.
-        self._run.define_metric("round")
-        self._run.define_metric("*", step_metric="round")
+        self._draw_against_rounds()
 
     def log(self, round: int, scalars: dict[str, float]) -> None:
         """Add one point to each curve."""
         if self._run is not None:
             try:
-                self._run.log({**scalars, "round": round})
+                self._run.log(self._prefixed({**scalars, "round": round}))
             except Exception as error:
                 self._give_up(error)
 
@@ -106,10 +135,17 @@ class Tracker:
         try:
             if summary is not None:
                 self._log_summary(summary)
-            self._run.finish(exit_code=int(summary is None))
+            if self._ours:
+                self._close(exit_code=int(summary is None))
             self._run = None
         except Exception as error:
             self._give_up(error)
+
+    def _close(self, exit_code: int) -> None:
+        folder = Path(self._run.dir).parent if self._offline else None
+        self._run.finish(exit_code=exit_code)
+        if folder is not None:
+            _take_in_linked_files(folder)
 
     def _log_summary(self, summary: dict[str, Any]) -> None:
         import wandb
@@ -121,27 +157,58 @@ class Tracker:
             if rows := summary.get(key, [])[:_MAX_TABLE_ROWS]:
                 data = [list(row.values()) for row in rows]
                 media[title] = wandb.Table(columns=list(rows[0]), data=data)
+                if self._offline:
+                    # An unbound table becomes an artifact, staged outside the run's folder.
+                    media[title].bind_to_run(self._run, self._prefix + title, self._run.step)
         for key, picture in main_pictures(summary).items():
             media[f"figures/{key}"] = wandb.Image(picture)
-        self._run.log({**media, "round": summary.get("rounds", summary["labelled_rows"])})
+        media["round"] = summary.get("rounds", summary["labelled_rows"])
+        self._run.log(self._prefixed(media))
         scalars = {key: value for key, value in summary.items() if isinstance(value, int | float)}
-        self._run.summary.update({**scalars, "verdict": verdict(summary)})
+        self._run.summary.update(self._prefixed({**scalars, "verdict": verdict(summary)}))
 
     def _give_up(self, error: Exception) -> None:
         _say(f"wandb failed, so tracking stops here: {_first_line(error)}")
         run, self._run = self._run, None
-        if run is not None:
+        if run is not None and self._ours:
             try:
                 run.finish(exit_code=1)
             except Exception:
                 logging.getLogger(__name__).debug("wandb did not close", exc_info=True)
 
 
+def _open_run() -> Any:
+    """The run that the caller has started, if any."""
+    run = getattr(sys.modules.get("wandb"), "run", None)
+    return run if isinstance(getattr(run, "id", None), str) else None
+
+
+def _settings(**defaults: Any) -> Any:
+    """Our settings, less those that the user has set in wandb's variables."""
+    import wandb
+
+    def is_set(name: str) -> bool:
+        spellings = (name, name.removeprefix("x"))  # x_disable_stats was once _disable_stats.
+        return any(f"WANDB_{spelling.upper()}" in os.environ for spelling in spellings)
+
+    return wandb.Settings(**{name: value for name, value in defaults.items() if not is_set(name)})
+
+
+def _take_in_linked_files(folder: Path) -> None:
+    """Replace each link that leads out of an offline run by a copy, so that the run can move."""
+    for link in [path for path in folder.rglob("*") if path.is_symlink()]:
+        source = link.resolve()
+        if link.readlink().is_absolute() or not source.is_relative_to(folder.resolve()):
+            link.unlink()
+            if source.is_file():
+                shutil.copyfile(source, link)
+
+
 def _is_logged_in() -> bool:
     """Whether wandb has credentials. This asks neither the user nor the server."""
     import wandb
 
-    wandb.setup(wandb.Settings(silent=True))
+    wandb.setup(_settings(silent=True))
     if "prompt" in inspect.signature(wandb.login).parameters:
         return wandb.login(prompt=False, verify=False)
     return bool(wandb.api.api_key)  # before `login` could be told not to prompt

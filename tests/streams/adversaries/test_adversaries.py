@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from torch_omni.runs.task_forecast import ForecastTask
 
 from torch_omni.core.forecaster import Answer, Forecaster
 from torch_omni.errors import CheckpointError, InputError
 from torch_omni.minimax import FiniteClassForecaster
 from torch_omni.runs.session import Session, join_records
-from torch_omni.runs.task_forecast import ForecastTask
 from torch_omni.streams.adversaries import Adversary, AdversaryStream, make_adversary
 from torch_omni.streams.adversaries.catalogue import BUILT_IN
 

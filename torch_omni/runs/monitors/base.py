@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, distributed
+from torch import Tensor
 
+from torch_omni.core.ranks import Ranks
 from torch_omni.errors import InputError
 from torch_omni.metrics.base import StreamMetric
 
@@ -31,16 +32,6 @@ class Sums(StreamMetric):
         return {name: getattr(self, name) for name in self._defaults}
 
 
-def reduced_state(metric: StreamMetric) -> Totals:
-    """A copy of the metric's state, reduced across processes."""
-    with metric.sync_context(distributed_available=_is_distributed):
-        return metric.state_dict()
-
-
-def _is_distributed() -> bool:
-    return distributed.is_available() and distributed.is_initialized()
-
-
 def strict_json(value: Any) -> Any:
     """Plain lists, dicts and numbers, with None for NaN and infinity."""
     if isinstance(value, Tensor):
@@ -61,22 +52,33 @@ def records(**columns: Tensor | Sequence[Any]) -> list[dict[str, Any]]:
 class Monitor(ABC):
     """Measures a run in bounded memory.
 
-    Under torch.distributed each process calls `update` with its own rows, and all of them
-    call `snapshot`, `summary` and `state_dict` together and get the same result.
-
     Args:
         sums: The monitor's totals.
         windowed: The names of the totals from which `_recent` works.
+        distributed: Whether each process of `torch.distributed` calls `update` with its own
+            rows. All of them then call `snapshot`, `summary` and `state_dict` together.
         others: Further metrics to save.
     """
 
     update: Callable[..., None]  # Each monitor has its own keyword arguments.
 
-    def __init__(self, sums: Sums, windowed: Sequence[str], **others: StreamMetric) -> None:
-        self._sums = sums
+    def __init__(
+        self, sums: Sums, windowed: Sequence[str], distributed: bool, **others: StreamMetric
+    ) -> None:
+        self._sums, self._ranks = sums, Ranks(distributed)
         self._metrics = {"sums": sums, **others}
+        for metric in others.values():
+            metric.distributed_available_fn = self._is_shared
         self._previous = {name: getattr(sums, name).clone() for name in windowed}
         self._history: list[dict[str, float]] = []
+
+    def _is_shared(self) -> bool:
+        return self._ranks.size > 1
+
+    def _reduced(self, metric: StreamMetric) -> Totals:
+        """A copy of the metric's state, reduced across processes."""
+        with metric.sync_context(distributed_available=self._is_shared):
+            return metric.state_dict()
 
     @abstractmethod
     def _curves(self, totals: Totals) -> dict[str, Tensor]:
@@ -90,13 +92,15 @@ class Monitor(ABC):
     def _summary(self, totals: Totals, group_names: Sequence[str]) -> dict[str, Any]:
         """Everything but the history."""
 
+    def curves(self) -> dict[str, float]:
+        """The cumulative figures as of now. This adds no point to the history."""
+        return _finite(self._curves(self._reduced(self._sums)))
+
     def snapshot(self, round: int) -> dict[str, float]:
         """One point of every curve. A figure that is undefined or infinite is left out."""
-        totals = reduced_state(self._sums)
+        totals = self._reduced(self._sums)
         window = {name: totals[name] - previous for name, previous in self._previous.items()}
-        figures = self._curves(totals) | self._recent(window)
-        values = {name: float(value) for name, value in figures.items()}
-        point = {name: value for name, value in values.items() if math.isfinite(value)}
+        point = _finite(self._curves(totals) | self._recent(window))
         if point["labelled_rows"] > (self._history[-1]["labelled_rows"] if self._history else 0):
             self._previous = {name: totals[name] for name in self._previous}
             self._remember({"round": round, **point})
@@ -116,7 +120,7 @@ class Monitor(ABC):
 
     def summary(self, group_names: Sequence[str]) -> dict[str, Any]:
         """Everything measured, as strict JSON. Groups with no name or no rows are not listed."""
-        summary = self._summary(reduced_state(self._sums), group_names)
+        summary = self._summary(self._reduced(self._sums), group_names)
         names = dict.fromkeys(name for point in self._history for name in point)
         history = {name: [point.get(name) for point in self._history] for name in names}
         return strict_json({**summary, "history": history})
@@ -124,7 +128,7 @@ class Monitor(ABC):
     def state_dict(self) -> dict[str, Any]:
         """The state of all processes together, as tensors and plain values."""
         return {
-            "metrics": {name: reduced_state(metric) for name, metric in self._metrics.items()},
+            "metrics": {name: self._reduced(metric) for name, metric in self._metrics.items()},
             "previous": dict(self._previous),
             "history": list(self._history),
         }
@@ -137,12 +141,17 @@ class Monitor(ABC):
             raise InputError("The saved metrics are for other levels, groups or features.")
         for name, metric in self._metrics.items():
             # The first process alone holds the past, or each reduction would count it again.
-            if _is_distributed() and distributed.get_rank() > 0:
+            if self._ranks.rank > 0:
                 metric.reset()
             else:
                 metric.load_state_dict(state["metrics"][name])
         self._previous = dict(state["previous"])
         self._history = list(state["history"])
+
+
+def _finite(figures: dict[str, Tensor]) -> dict[str, float]:
+    values = {name: float(value) for name, value in figures.items()}
+    return {name: value for name, value in values.items() if math.isfinite(value)}
 
 
 def _shapes(states: dict[str, Totals]) -> dict[tuple[str, str], torch.Size]:

@@ -29,6 +29,7 @@ class CoverageMonitor(Monitor):
         coverage: The target.
         size_name: What a prediction's size is called. Keys follow it: `median_width` or
             `median_set_size`.
+        distributed: See `Monitor`.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class CoverageMonitor(Monitor):
         num_groups: int,
         coverage: float,
         size_name: Literal["width", "set size"],
+        distributed: bool = False,
     ) -> None:
         self._grid = grid.detach().double().cpu()
         self._target = inputs.target_coverage(coverage)
@@ -49,7 +51,7 @@ class CoverageMonitor(Monitor):
             overall=(3,),  # weight, covered weight, pinball loss
             histogram=(2, sizes.SIZE_BUCKETS),
         )
-        super().__init__(sums, ["overall", "histogram"])
+        super().__init__(sums, ["overall", "histogram"], distributed)
 
     @torch.no_grad()
     def update(

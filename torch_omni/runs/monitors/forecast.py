@@ -27,6 +27,7 @@ class ForecastMonitor(Monitor):
         num_features: The width of `features`, or None if rows have no feature vector.
         baselines: The names of the other models.
         seed: Decides the sample on which models are fitted in hindsight.
+        distributed: See `Monitor`.
     """
 
     def __init__(
@@ -37,6 +38,7 @@ class ForecastMonitor(Monitor):
         num_features: int | None,
         baselines: Sequence[str],
         seed: int,
+        distributed: bool = False,
     ) -> None:
         self._edges = level_edges(grid)
         self._cost_edges = torch.tensor(COST_THRESHOLDS, dtype=torch.float64)
@@ -60,7 +62,7 @@ class ForecastMonitor(Monitor):
             shapes["linear"] = (models, levels, num_features)
             self._hindsight = HindsightRegretEstimate(NAMED_LOSSES, num_features, seed=seed)
             others["hindsight"] = self._hindsight
-        super().__init__(Sums(**shapes), ["accuracy"], **others)
+        super().__init__(Sums(**shapes), ["accuracy"], distributed, **others)
 
     @torch.no_grad()
     def update(

@@ -1,7 +1,7 @@
-"""The tasks of `conformal`: intervals for tables, and label sets for images."""
+"""The targets of `conformal`: intervals for tables, and label sets for images."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import torch
@@ -14,17 +14,35 @@ from torch_omni.conformal.thresholds import ConformalPredictor
 from torch_omni.core.forecast import Forecast
 from torch_omni.core.inputs import to_numpy
 from torch_omni.errors import InputError
-from torch_omni.runs.task import Record, Task, shown_groups
-from torch_omni.streams.examples import Examples, Stream
+from torch_omni.oracles.anatomy import private_copy
+from torch_omni.runs.config import ConformalConfig
+from torch_omni.runs.importing import build_network
+from torch_omni.runs.targets import building
+from torch_omni.runs.targets.base import (
+    Record,
+    Schema,
+    Target,
+    monitor_grid,
+    monitor_level,
+    shown_groups,
+)
+from torch_omni.streams.examples import Examples
 
 if TYPE_CHECKING:
     from torch_omni.runs.monitors import Monitor
 
 
-class _ConformalTask(Task):
-    kind = "conformal"
+class _ConformalTarget(Target):
+    config_type, kind, title = ConformalConfig, "conformal", "Coverage"
     size_name: Literal["width", "set size"]
     predictor: ConformalPredictor
+
+    @classmethod
+    def roles(cls, config: ConformalConfig) -> dict[str, str | None]:
+        if len(config.prediction) > 2 or (config.spread and len(config.prediction) == 2):
+            raise InputError("--prediction is one column, or two (low,high) without --spread.")
+        ends = zip(("prediction", "high prediction"), config.prediction, strict=False)
+        return {**dict(ends), "spread": config.spread}
 
     def learn(self, forecasts: list[Forecast], label: np.ndarray, weight: np.ndarray) -> None:
         assert isinstance(forecasts[0], Threshold)
@@ -32,16 +50,18 @@ class _ConformalTask(Task):
 
     def _scored(self, forecast: Threshold, label: np.ndarray) -> Record:
         unit_score = self.predictor.unit_scores(forecast, np.nan_to_num(label))
-        return {"level": to_numpy(forecast.level), "unit_score": to_numpy(unit_score)}
+        level = monitor_level(self.predictor.forecaster, forecast)
+        return {"level": to_numpy(level), "unit_score": to_numpy(unit_score)}
 
-    def make_monitor(self, stream: Stream, seed: int) -> "Monitor":
+    def make_monitor(self, schema: Schema, seed: int, distributed: bool) -> "Monitor":
         from torch_omni.runs.monitors import CoverageMonitor
 
         return CoverageMonitor(
-            grid=torch.from_numpy(self.predictor.forecaster.points),
-            num_groups=stream.audit_count,
+            grid=monitor_grid(self.predictor.forecaster),
+            num_groups=schema.audit_count,
             coverage=self.predictor.coverage,
             size_name=self.size_name,
+            distributed=distributed,
         )
 
     def measure(self, record: dict[str, Tensor]) -> dict[str, object]:
@@ -49,10 +69,11 @@ class _ConformalTask(Task):
         return {"score": record["unit_score"], **{name: record[name] for name in names}}
 
 
-class IntervalTask(_ConformalTask):
+class IntervalTarget(_ConformalTarget):
     """Intervals around the table's predictions, which may `lean`, or around a `regressor`'s."""
 
-    file_name, size_name, outputs = "intervals.csv", "width", ("lower", "upper", "prediction")
+    name, size_name = "interval", "width"
+    file_name, outputs = "intervals.csv", ("lower", "upper", "prediction")
     predictor: IntervalPredictor
 
     def __init__(
@@ -64,6 +85,28 @@ class IntervalTask(_ConformalTask):
     ) -> None:
         super().__init__()
         self.predictor, self.regressor, self.lean = predictor, regressor, lean
+
+    @classmethod
+    def from_config(
+        cls, config: ConformalConfig, schema: Schema, distributed: bool = False
+    ) -> Self:
+        if config.classifier is not None:
+            raise InputError("--classifier gives label sets for images. A table gets intervals.")
+        module = building.network(config, schema.shape, config.coverage)
+        quantiles, leans = len(config.prediction) == 2, config.lean and len(config.prediction) == 1
+        scaled = config.spread or leans
+        predictor = IntervalPredictor(
+            module,
+            config.coverage,
+            config.levels,
+            score="quantile" if quantiles else "normalised" if scaled else "absolute",
+            **building.swap_options(config, schema, distributed),
+        )
+        module = building.trainable(module, config, schema.shape)
+        options = {"seed": config.seed, "distributed": distributed}
+        if not config.prediction:
+            return cls(predictor, regressor=OnlineRegressor(module, **options))
+        return cls(predictor, lean=Lean(module, **options) if leans else None)
 
     def predict(self, examples: Examples) -> list[Forecast]:
         columns, helpers = examples.columns, []
@@ -89,24 +132,29 @@ class IntervalTask(_ConformalTask):
             helper.update(forecasts[1], label, weight)
 
     def record(self, examples: Examples, forecasts: list[Forecast]) -> Record:
-        interval, label = forecasts[0], examples.label
+        interval = forecasts[0]
         assert isinstance(interval, Interval)
         lower, upper = to_numpy(interval.lower), to_numpy(interval.upper)
         return {
             "lower": lower,
             "upper": upper,
             "prediction": to_numpy(interval.context["ends"]).mean(1),
-            "covered": (lower <= label) & (label <= upper),
             "size": upper - lower,
             "unbounded": np.isinf(upper),
-            **self._scored(interval, label),
         }
 
+    def score(self, forecasts: list[Forecast], label: np.ndarray) -> Record:
+        interval = forecasts[0]
+        assert isinstance(interval, Interval)
+        covered = (to_numpy(interval.lower) <= label) & (label <= to_numpy(interval.upper))
+        return {"covered": covered, **self._scored(interval, label)}
 
-class SetTask(_ConformalTask):
+
+class LabelSetTarget(_ConformalTarget):
     """Label sets for a frozen classifier. The oracle sees its probabilities, largest first."""
 
-    file_name, size_name, outputs = "sets.csv", "set size", ("set", "size")
+    name, size_name = "label set", "set size"
+    file_name, outputs = "sets.csv", ("set", "size")
     predictor: SetPredictor
 
     def __init__(
@@ -115,6 +163,31 @@ class SetTask(_ConformalTask):
         super().__init__()
         self.predictor, self.class_names = predictor, np.array(class_names, object)
         self.classifier = classifier
+
+    @classmethod
+    def accepts(cls, config: Any, images: bool) -> bool:
+        return images and super().accepts(config, images)
+
+    @classmethod
+    def image_labels(cls, config: ConformalConfig) -> dict[str, Any]:
+        return {"multiclass": True}
+
+    @classmethod
+    def from_config(
+        cls, config: ConformalConfig, schema: Schema, distributed: bool = False
+    ) -> Self:
+        if config.classifier is None:
+            raise InputError("Label sets for images need a trained --classifier.")
+        classes = schema.layout()["classes"]
+        predictor = SetPredictor(
+            building.network(config, (len(classes),), config.coverage),
+            config.coverage,
+            config.levels,
+            score=config.set_score,
+            **building.swap_options(config, schema, distributed),
+        )
+        classifier = build_network(config.classifier, {}, schema.shape, config.seed)
+        return cls(predictor, private_copy(classifier), classes)
 
     def predict(self, examples: Examples) -> list[Forecast]:
         grid = self.predictor.forecaster.grid
@@ -134,12 +207,13 @@ class SetTask(_ConformalTask):
 
         sets = forecasts[0]
         assert isinstance(sets, LabelSet)
-        members, label = to_numpy(sets.members), np.nan_to_num(examples.label).astype(np.int64)
+        members = to_numpy(sets.members)
         names = [spreadsheet_safe("|".join(self.class_names[row])) for row in members]
-        return {
-            "set": np.array(names, object),
-            "size": members.sum(1),
-            "covered": members[np.arange(len(label)), label],
-            "unbounded": members.all(1),
-            **self._scored(sets, examples.label),
-        }
+        return {"set": np.array(names, object), "size": members.sum(1), "unbounded": members.all(1)}
+
+    def score(self, forecasts: list[Forecast], label: np.ndarray) -> Record:
+        sets = forecasts[0]
+        assert isinstance(sets, LabelSet)
+        classes = np.nan_to_num(label).astype(np.int64)
+        covered = to_numpy(sets.members)[np.arange(len(label)), classes]
+        return {"covered": covered, **self._scored(sets, label)}

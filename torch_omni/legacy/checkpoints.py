@@ -1,0 +1,41 @@
+"""Bring a checkpoint of an earlier format up to date. Every reader comes through `migrate`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+State = dict[str, Any]
+
+
+def migrate(state: State) -> State:
+    """Return the checkpoint in the present format. `state` may be changed."""
+    while steps := _STEPS.get(state["version"]):
+        for step in steps:
+            step(state)
+        state["version"] += 1
+    return state
+
+
+def _name_the_target(state: State) -> None:
+    conformal = "label set" if "images" in state["layout"] else "interval"
+    state["target"] = "probability" if state["kind"] == "forecast" else conformal
+    state["allow_absent"] = False
+
+
+def _number_the_delayed_rows(state: State) -> None:
+    """Version 1 resolved rows strictly in order, and had no ids."""
+    session = state["session"]
+    start, delayed = session.pop("resolved"), []
+    for entry in session.pop("pending"):
+        forecasts, stop = entry.pop("forecasts"), start + len(entry["label"])
+        record = {"round": torch.arange(start, stop), **entry}
+        delayed.append({"forecasts": forecasts, "record": record})
+        start = stop
+    session |= {"delayed": delayed, "pending": [], "expired": 0, "label_order": None}
+
+
+# From each version to the next, in order.
+_STEPS: dict[int, list[Callable[[State], None]]] = {
+    1: [_name_the_target, _number_the_delayed_rows],
+}

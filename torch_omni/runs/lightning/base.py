@@ -1,0 +1,52 @@
+"""What the module of a run and the module for a user's `Trainer` share."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+
+from torch_omni.errors import CheckpointError
+from torch_omni.runs.online import OnlineModel
+from torch_omni.runs.session import Session
+
+CHECKPOINT_KEY = "torch_omni"
+
+
+class SessionModule(LightningModule):
+    """Plays a session in place of an optimiser's steps, and gives its figures to the loggers."""
+
+    session: Session
+    _model: OnlineModel
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        # DDP wants a parameter. The forecaster's own stay out of its sight: they are summed by
+        # copy, and most copies have no gradient in a step.
+        self.placeholder = torch.nn.Parameter(torch.zeros(()))
+        # False while a round is under way, and for good if one fails.
+        self._whole = True
+
+    def configure_optimizers(self) -> torch.optim.Optimizer | None:
+        return torch.optim.SGD([self.placeholder], lr=0.0)
+
+    def _count_step(self) -> None:
+        """`global_step`, and so `max_steps` and `ModelCheckpoint`, count an optimiser's steps."""
+        if self.trainer.optimizers:
+            self.optimizers().step()  # type: ignore[union-attr]
+
+    def _publish(self, round: int, point: dict[str, float]) -> None:
+        """Do what `log_dict` does, which would cost more than the rounds themselves."""
+        # MLflow refuses the colons in a loss's name.
+        figures = {name.replace(":", "_"): value for name, value in point.items()}
+        figures["round"] = round
+        self.trainer.callback_metrics.update(
+            {name: torch.tensor(value, dtype=torch.float64) for name, value in figures.items()}
+        )
+        for logger in self.trainer.loggers if self.trainer.is_global_zero else ():
+            logger.log_metrics(figures, step=round)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if not self._whole:
+            raise CheckpointError("A round failed halfway, so this state is not fit to save.")
+        checkpoint[CHECKPOINT_KEY] = self._model.state_dict()

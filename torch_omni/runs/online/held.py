@@ -1,0 +1,70 @@
+"""Forecasts that have been issued and not yet learned from: to select, join, save and load."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_omni.conformal import Interval, LabelSet
+from torch_omni.core.forecast import Forecast
+from torch_omni.runs.targets import Record
+
+_FORECAST_TYPES = {kind.__name__: kind for kind in (Forecast, Interval, LabelSet)}
+_SAME_FOR_ALL_ROWS = ("grid",)
+
+
+@dataclass
+class Held:
+    """A target's `forecasts` for some rows, and a `record` of those rows that includes "round"."""
+
+    forecasts: list[Forecast]
+    record: Record
+
+    def __len__(self) -> int:
+        return len(self.record["round"])
+
+    def __getitem__(self, rows: slice | list[int]) -> "Held":
+        record = {name: values[rows] for name, values in self.record.items()}
+        return Held([forecast[rows] for forecast in self.forecasts], record)
+
+    @staticmethod
+    def join(parts: Sequence["Held"]) -> "Held":
+        return _concatenate(parts) if len(parts) > 1 else parts[0]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "forecasts": [[type(held).__name__, dict(vars(held))] for held in self.forecasts],
+            "record": {name: torch.tensor(values) for name, values in self.record.items()},
+        }
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any]) -> Self:
+        return cls(
+            [_FORECAST_TYPES[name](**values) for name, values in state["forecasts"]],
+            {name: values.numpy() for name, values in state["record"].items()},
+        )
+
+
+def join_records(records: Sequence[Record]) -> Record:
+    return {name: np.concatenate([record[name] for record in records]) for name in records[0]}
+
+
+def _concatenate(parts: Sequence[Any]) -> Any:
+    """Join like nests of dataclasses, dicts and sequences along the rows of each array in them."""
+    first = parts[0]
+    if isinstance(first, Tensor):
+        return torch.cat(list(parts))
+    if isinstance(first, np.ndarray):
+        return np.concatenate(parts)
+    if isinstance(first, Mapping):
+        return {key: _concatenate([part[key] for part in parts]) for key in first}
+    if isinstance(first, tuple | list):
+        items = [_concatenate(column) for column in zip(*parts, strict=True)]
+        return type(first)(*items) if hasattr(first, "_fields") else type(first)(items)
+    if is_dataclass(first) and not isinstance(first, type):
+        names = [field.name for field in fields(first) if field.name not in _SAME_FOR_ALL_ROWS]
+        return replace(first, **{n: _concatenate([getattr(p, n) for p in parts]) for n in names})
+    return first

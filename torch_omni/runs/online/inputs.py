@@ -1,0 +1,218 @@
+"""What turns a caller's rows and labels into examples and numbers, for tables and for images."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import torch
+
+from torch_omni.errors import InputError
+from torch_omni.runs.config import StreamConfig
+from torch_omni.runs.online.labels import LabelReader
+from torch_omni.runs.online.rows import RowError, RowParser, as_rows
+from torch_omni.runs.sources import plan_layout
+from torch_omni.runs.targets import target_for
+from torch_omni.streams.examples import Examples
+from torch_omni.streams.image_stream import ImageStream
+from torch_omni.streams.images import open_unlabelled
+from torch_omni.streams.images.layout import ImageLayout
+from torch_omni.streams.options import TableFormat
+from torch_omni.streams.table_stream import _ANY_NUMBER, _RULES, make_encoder
+from torch_omni.streams.tables import PREVIEW_ROWS, Block, Column, TableReader
+from torch_omni.streams.tables.names import listing, quote
+
+_MOST_IGNORED = 20
+# Room for the values that a few first rows do not show.
+_ROOM_FOR_CATEGORIES, _ROOM_FOR_INTERSECTIONS = 24, 256
+
+
+@dataclass
+class Checked:
+    """`size` rows that can be encoded without an error."""
+
+    size: int
+    content: Any
+
+
+class TableInputs:
+    """A table's encoder, fed by calls in place of a file."""
+
+    def __init__(self, layout: dict[str, Any], config: StreamConfig, allow_absent: bool) -> None:
+        self._layout, self.encoder = layout, make_encoder(layout)
+        self.shape: tuple[int, ...] = (self.encoder.width,)
+        self.group_count, self.audit_count = self.encoder.group_count, self.encoder.audit_count
+        self._roles: dict[str, str] = layout["roles"]
+        table = config.table
+        cells = TableFormat(missing=table.missing, decimal=table.decimal, day_first=table.day_first)
+        columns = {column.name: column for column in self.encoder.plan.columns}
+        columns |= {name: Column(name, "number") for name in self._roles.values()}
+        self._parser = RowParser(list(columns.values()), cells, allow_absent)
+        self._labels = LabelReader(Column(**layout["target"]), cells)
+        self._left_out = {name.casefold() for name in (layout["target"]["name"], *config.drop)}
+        self._ignored: list[str] = []
+
+    def check(self, rows: Any) -> Checked:
+        block, others = self._parser.parse(as_rows(rows))
+        for role, name in self._roles.items():
+            wanted, test = _RULES.get(role, _ANY_NUMBER)
+            if not (good := test(block.values[name])).all():
+                value = block.values[name][row := int(good.argmin())]
+                found = "missing" if np.isnan(value) else f"{value:g}"
+                cause = f"column {quote(name)}: the {role} must be {wanted}, but it is {found}."
+                raise RowError(row, cause)
+        return Checked(block.size, (block, others))
+
+    def encode(self, rows: Checked, first_round: int, learn: bool) -> Examples:
+        block, others = rows.content
+        if learn:
+            new = sorted(name for name in others if name.casefold() not in self._left_out)
+            self._ignored = list(dict.fromkeys([*self._ignored, *new]))[:_MOST_IGNORED]
+        encoded = self.encoder.encode(Block(first_round, block.size, block.values), learn)
+        # A frame's own memory may change while its rows wait for their labels.
+        columns = {role: block.values[name].copy() for role, name in self._roles.items()}
+        x, label = torch.from_numpy(encoded.features), np.full(block.size, np.nan)
+        return Examples(first_round, x, label, encoded.groups, encoded.audited, columns)
+
+    def labels(self, labels: Sequence[Any]) -> np.ndarray:
+        return self._labels.read(labels)
+
+    def layout(self) -> dict[str, Any]:
+        return self._layout
+
+    def group_names(self) -> list[str]:
+        return self.encoder.group_names()
+
+    def notes(self) -> list[str]:
+        notes = [*self.encoder.plan.notes, *self.encoder.overflow_notes()]
+        if self._ignored:
+            notes.append(f"These columns are not among the features: {listing(self._ignored)}.")
+        return notes
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "encoder": self.encoder.state_dict(),
+            "negative": self._labels.negative,
+            "ignored": self._ignored,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.encoder.load_state_dict(state["encoder"])
+        # A run's stream keeps neither of these.
+        self._labels.negative, self._ignored = state.get("negative"), state.get("ignored", [])
+
+
+class ImageInputs:
+    """Images, with the shape and the groups of the run that came before."""
+
+    def __init__(self, layout: dict[str, Any], config: StreamConfig) -> None:
+        self._layout, self._images = layout, ImageLayout.from_dict(layout["images"])
+        self._options = config.images
+        self.shape: tuple[int, ...] = self._images.shape
+        self.audit_count = len(self._images.group_names)
+        self.group_count = self.audit_count - 1
+        self._by_class = target_for(config, images=True).image_labels(config).get("multiclass")
+        self._binary = LabelReader(Column("label", "label"), TableFormat())
+
+    def check(self, rows: Any) -> Checked:
+        source = open_unlabelled(rows, self._images, self._options)
+        with closing(ImageStream(source, self._layout["classes"])) as stream:
+            examples = stream.next_batch(source.total_rows or 2**20)
+        if examples is None:
+            raise InputError("There are no rows.")
+        return Checked(len(examples), examples)
+
+    def encode(self, rows: Checked, first_round: int, learn: bool) -> Examples:
+        return replace(rows.content, first_round=first_round, columns={})
+
+    def labels(self, labels: Sequence[Any]) -> np.ndarray:
+        """Class names where every class is predicted, and otherwise 0 and 1."""
+        if not self._by_class:
+            return self._binary.read(labels)
+        classes = self._layout["classes"]
+        for row, label in enumerate(labels):
+            if label is not None and str(label) not in classes:
+                raise RowError(row, f"{quote(label)} is not one of the classes {listing(classes)}.")
+        return np.array([np.nan if y is None else classes.index(str(y)) for y in labels], float)
+
+    def layout(self) -> dict[str, Any]:
+        return self._layout
+
+    def group_names(self) -> list[str]:
+        return self._images.group_names
+
+    def notes(self) -> list[str]:
+        return []
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """The layout holds all there is."""
+
+
+Inputs = TableInputs | ImageInputs
+
+
+def inputs_for(layout: dict[str, Any], config: StreamConfig, allow_absent: bool = False) -> Inputs:
+    if "plan" in layout:
+        return TableInputs(layout, config, allow_absent)
+    if "images" in layout:
+        return ImageInputs(layout, config)
+    raise InputError("This run played an adversary, so it has no columns to read.")
+
+
+def layout_from(rows: Any, config: StreamConfig, *, complete: bool) -> dict[str, Any]:
+    """Plan as a run would. Unless the rows are `complete`, a few are taken as a mere glimpse."""
+    with TableReader(_with_label_column(as_rows(rows), config), config.table) as table:
+        layout, size = plan_layout(table, config), table.total_rows
+        if size == 0:
+            raise InputError("There are no rows.")
+        if not complete and size is not None and size < PREVIEW_ROWS:
+            _leave_room(layout["plan"], table, size)
+    return layout
+
+
+def _with_label_column(rows: Any, config: StreamConfig) -> Any:
+    """Rows to forecast have no label yet, and a layout names its column."""
+    if isinstance(rows, list | tuple):
+        for at, row in enumerate(rows):
+            if not isinstance(row, Mapping):
+                raise RowError(at, f"a row is a dict of columns, not a {type(row).__name__}.")
+        if not any(rows):
+            raise InputError("There are no rows, or they have no columns.")
+    name = str(config.target)
+    with TableReader(rows, config.table) as table:
+        try:
+            table.find(name)
+            return rows
+        except InputError:
+            empty = [None] * (table.total_rows or 0)
+    if isinstance(rows, list | tuple):
+        return [{**row, name: None} for row in rows]
+    if isinstance(rows, Mapping):
+        return {**rows, name: empty}
+    if hasattr(rows, "assign"):
+        return rows.assign(**{name: None})
+    if isinstance(
+        arrow := rows.to_arrow() if hasattr(rows, "to_arrow") else rows, pa.Table | pa.RecordBatch
+    ):
+        return arrow.append_column(name, pa.array(empty, pa.string()))
+    return rows
+
+
+def _leave_room(plan: dict[str, Any], table: TableReader, size: int) -> None:
+    room = plan["room"]
+    for column in (column for column in plan["columns"] if column["kind"] == "category"):
+        name = column["name"]
+        if table.infer(name).kind == "number" and 2 * room[name] > size:
+            column["kind"] = "number"  # It has few values only because it has few rows.
+            del room[name]
+            continue
+        room[name] = max(room[name], _ROOM_FOR_CATEGORIES)
+        if table.preview([Column(name, "category")]).values[name].null_count == size:
+            plan["notes"].append(f"Column {name!r} had no value at first, so it is a category.")
+    share = _ROOM_FOR_INTERSECTIONS // max(len(plan["crossings"]), 1)
+    plan["crossing_room"] = [max(cells, share) for cells in plan["crossing_room"]]

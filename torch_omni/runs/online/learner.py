@@ -1,0 +1,124 @@
+"""The online protocol. This is the one place that orders predict, score and learn."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_omni.core.forecast import Forecast
+from torch_omni.core.forecaster import Forecaster
+from torch_omni.errors import CheckpointError, DivergenceError
+from torch_omni.runs.online.held import Held
+from torch_omni.runs.online.measurements import Measurements
+from torch_omni.runs.targets import Record, Target
+from torch_omni.streams.examples import Examples
+
+
+class Learner:
+    """Forecasts encoded examples, and later scores the forecasts as issued and learns from them.
+
+    Args:
+        target: The forecaster.
+        label_delay: A label is held back until this many later rows have been forecast.
+        measurements: Where scored rows go, if anywhere.
+    """
+
+    def __init__(
+        self, target: Target, label_delay: int = 0, measurements: Measurements | None = None
+    ) -> None:
+        self.target, self.label_delay, self.measurements = target, label_delay, measurements
+        self.rounds = 0
+        self._delayed: deque[Held] = deque()
+        self._weight_sum, self._weighted_rows = 0.0, 0
+
+    def predict(self, examples: Examples) -> tuple[Record, Held]:
+        """Return the target's record of the rows, and what `update` needs for them."""
+        record, forecasts = self._forecast(examples)
+        self.rounds += len(examples)
+        return record, Held(forecasts, {k: v for k, v in record.items() if v.dtype != object})
+
+    def peek(self, examples: Examples) -> Record:
+        """The record that `predict` would return, with no round used up."""
+        forecasters = [part for part in self.target.modules() if isinstance(part, Forecaster)]
+        counts = [forecaster.get_extra_state() for forecaster in forecasters]
+        try:
+            return self._forecast(examples)[0]
+        finally:
+            for forecaster, count in zip(forecasters, counts, strict=True):
+                forecaster.set_extra_state(count)
+
+    def _forecast(self, examples: Examples) -> tuple[Record, list[Forecast]]:
+        """The one place at which examples reach the target, when only due labels are known."""
+        forecasts = self.target.predict(examples)
+        record = {
+            "round": np.arange(self.rounds, self.rounds + len(examples)),
+            "audited": examples.audited,
+            **examples.columns,
+            **self.target.record(examples, forecasts),
+        }
+        return record, forecasts
+
+    def update(self, held: Held, label: np.ndarray, weight: np.ndarray | float = 1.0) -> Record:
+        """Score forecasts, then learn from the labels now due. A NaN label teaches nothing.
+
+        Returns:
+            The target's scores for the rows.
+        """
+        scores = self.target.score(held.forecasts, label)
+        labelled = ~np.isnan(label)
+        weight = labelled * held.record.get("weight", 1.0) * weight
+        if self.measurements is not None:
+            scored = {**held.record, **scores, "label": label, "weight": weight}
+            self.measurements.add(scored, self.rounds)
+        lesson = {
+            "round": held.record["round"],
+            "label": np.where(labelled, label, 0),
+            "weight": self._learning_weights(weight),
+        }
+        self._delayed.append(Held(held.forecasts, lesson))
+        self._learn_until(self.rounds - self.label_delay)
+        return scores
+
+    def _learning_weights(self, weight: np.ndarray) -> np.ndarray:
+        """Weights relative to their mean so far, so that their unit is not a learning rate."""
+        self._weight_sum += float(weight.sum())
+        self._weighted_rows += int(np.count_nonzero(weight))
+        return weight * (self._weighted_rows / self._weight_sum) if self._weight_sum else weight
+
+    def _learn_until(self, stop: int) -> None:
+        """Learn from the rounds before `stop`, in the order in which their labels came."""
+        while self._delayed and (due := int(self._delayed[0].record["round"].searchsorted(stop))):
+            held = self._delayed.popleft()
+            if due < len(held):
+                self._delayed.appendleft(held[due:])
+                held = held[:due]
+            self._learn(held)
+
+    def _learn(self, held: Held) -> None:
+        """The one place at which a label becomes known to the model."""
+        self.target.learn(held.forecasts, held.record["label"], held.record["weight"])
+
+    def check_finite(self) -> None:
+        for name, parameter in self.target.named_parameters():
+            if not torch.nn.parameter.is_lazy(parameter) and not parameter.isfinite().all():
+                raise DivergenceError(
+                    f"By round {self.rounds}, {name} is not finite. Lower the learning rate."
+                )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "task": self.target.state_dict(),
+            "rounds": self.rounds,
+            "weights": [self._weight_sum, self._weighted_rows],
+            "delayed": [held.state_dict() for held in self._delayed],
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        try:
+            self.target.load_state_dict(state["task"])
+        except RuntimeError as error:
+            raise CheckpointError("The network is not the one that this run saved.") from error
+        self.rounds = state["rounds"]
+        self._weight_sum, self._weighted_rows = state["weights"]
+        self._delayed = deque(map(Held.from_state_dict, state["delayed"]))

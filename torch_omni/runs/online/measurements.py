@@ -1,0 +1,94 @@
+"""Feed a monitor with scored rows, and decide when its curves get a point."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_omni.core.ranks import Ranks
+from torch_omni.runs.online.held import join_records
+from torch_omni.runs.online.label_order import LabelOrder
+from torch_omni.runs.targets import Record, Schema, Target
+
+_ROWS_PER_UPDATE = 1024
+_FEWEST_ROWS_BETWEEN_POINTS = 256
+_MOST_ROWS_BETWEEN_POINTS = 100_000
+_POINTS_PER_DOUBLING = 16
+
+
+class Measurements:
+    """Gathers rows, because a monitor's update costs about as much for one row as for hundreds.
+
+    If `distributed`, every process makes every call with all the rows, and measures its share.
+
+    Attributes:
+        listeners: Each is called with the round and the figures of every new point.
+    """
+
+    def __init__(self, target: Target, schema: Schema, seed: int, distributed: bool) -> None:
+        self._target, self._schema, self._ranks = target, schema, Ranks(distributed)
+        self._monitor = target.make_monitor(schema, seed, distributed)
+        self.label_order = LabelOrder()
+        self.listeners: list[Callable[[int, dict[str, float]], None]] = []
+        self._records: list[Record] = []
+        self._gathered = self._rounds = self._last_point = 0
+        self._changed = False
+
+    def add(self, record: Record, rounds: int) -> None:
+        """Measure scored rows, now that `rounds` rows have been forecast."""
+        self._records.append(record)
+        self._gathered += len(record["round"])
+        self._rounds, self._changed = rounds, True
+        if self._gathered >= _ROWS_PER_UPDATE:
+            self.flush()
+
+    def flush(self) -> None:
+        """Bring the monitor up to date, with a new point if one is due."""
+        self._update()
+        # Points thin out as the run goes on, so that curves cost next to nothing.
+        gap = max(_FEWEST_ROWS_BETWEEN_POINTS, self._last_point / _POINTS_PER_DOUBLING)
+        if self._rounds >= self._last_point + min(gap, _MOST_ROWS_BETWEEN_POINTS):
+            self.add_point()
+
+    def add_point(self) -> None:
+        """Give each curve a point, unless no row has come since the last."""
+        if self._changed:
+            self._update()
+            self._last_point, self._changed = self._rounds, False
+            point = self._monitor.snapshot(self._rounds)
+            for listener in self.listeners:
+                listener(self._rounds, point)
+
+    def _update(self) -> None:
+        if not self._records:
+            return
+        record, self._records, self._gathered = join_records(self._records), [], 0
+        measured = ~np.isnan(record["label"])
+        self.label_order.add(record["round"][measured], record["label"][measured])
+        if self._ranks.size > 1:
+            measured &= self._ranks.owners(len(measured)) == self._ranks.rank
+        rows = slice(None) if measured.all() else measured
+        tensors = {name: torch.from_numpy(values[rows]) for name, values in record.items()}
+        self._monitor.update(
+            round=tensors["round"],
+            weight=tensors.get("weight"),
+            groups=tensors["audited"],
+            **self._target.measure(tensors),
+        )
+
+    def curves(self) -> dict[str, float]:
+        self._update()
+        return self._monitor.curves()
+
+    def summary(self) -> dict[str, Any]:
+        self.add_point()
+        return self._monitor.summary(self._schema.group_names())
+
+    def state_dict(self) -> dict[str, Any]:
+        self._update()
+        return self._monitor.state_dict()
+
+    def load_state_dict(self, state: dict[str, Any], rounds: int) -> None:
+        self._monitor.load_state_dict(state)
+        self._rounds = self._last_point = rounds

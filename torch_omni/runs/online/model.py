@@ -1,0 +1,330 @@
+"""The encoder, the groups, the forecaster and the metrics as one object."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import replace
+from itertools import islice, takewhile
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from torch_omni.core.arguments import count
+from torch_omni.core.inputs import checked
+from torch_omni.decisions import Loss, LossLike, as_loss
+from torch_omni.errors import InputError
+from torch_omni.runs import checkpoint
+from torch_omni.runs.config import ConformalConfig, RunConfig, StreamConfig
+from torch_omni.runs.online.ids import Id, checked_ids, listed
+from torch_omni.runs.online.inputs import Inputs, inputs_for, layout_from
+from torch_omni.runs.online.label_order import LabelOrder
+from torch_omni.runs.online.learner import Learner
+from torch_omni.runs.online.measurements import Measurements
+from torch_omni.runs.online.pending import Pending
+from torch_omni.runs.online.rows import RowError
+from torch_omni.runs.online.saving import checkpoint_path, saved_config, write_model
+from torch_omni.runs.settings import from_plain, to_plain
+from torch_omni.runs.targets import Record, Target, target_for
+from torch_omni.streams.examples import Stream
+
+Losses = Sequence[str] | Mapping[str, LossLike]
+_ONLY_FOR_RUNS = ("data", "out", "resume", "adversary", "batch_size", "wandb", "trainer", "images")
+
+
+class OnlineModel:
+    """Forecasts raw rows now, and learns from their labels whenever they come.
+
+    A call that raises `InputError` has changed nothing. Use it from one thread at a time.
+
+    Args:
+        preview: Rows from which to decide the columns' types and room, as a run does from its
+            first 1,000. Nothing is learned from them. By default the first call decides.
+        allow_absent: Whether a row given as a dict may leave out a column, which is then missing.
+        **settings: The keys of `run` that concern the columns and the forecaster.
+
+    Example:
+        >>> model = OnlineModel()
+        >>> model.predict({"age": 41, "job": "nurse"}, ids="a1")["forecast"].shape
+        (1,)
+        >>> model.update("a1", "yes")
+        >>> model.metrics()["labelled_rows"], len(model.pending)
+        (1.0, 0)
+    """
+
+    def __init__(self, *, preview: Any = None, allow_absent: bool = False, **settings: Any) -> None:
+        self._configure(_config(RunConfig, settings), allow_absent, preview)
+
+    @classmethod
+    def conformal(cls, *, preview: Any = None, allow_absent: bool = False, **settings: Any) -> Self:
+        """A model that gives intervals. The settings are those of `run_conformal`."""
+        model = cls.__new__(cls)
+        model._configure(_config(ConformalConfig, settings), allow_absent, preview)
+        return model
+
+    @classmethod
+    def for_stream(cls, stream: Stream, config: StreamConfig, distributed: bool = False) -> Self:
+        """The model inside a run, whose stream encodes the rows and feeds `learner` itself."""
+        model = cls.__new__(cls)
+        model._configure(config)
+        model._start(stream, distributed)
+        return model
+
+    def _configure(
+        self, config: StreamConfig, allow_absent: bool = False, preview: Any = None
+    ) -> None:
+        self.config, self._allow_absent = config, allow_absent
+        self._source: Inputs | Stream | None = None
+        self._pending, self._expired = Pending(), 0
+        if preview is not None:
+            layout = layout_from(preview, config, complete=True)
+            self._start(inputs_for(layout, config, allow_absent))
+
+    def _start(self, source: Inputs | Stream, distributed: bool = False) -> None:
+        config = self.config
+        kind = target_for(config, images="images" in source.layout())
+        target = kind.from_config(config, source, distributed)
+        self.measurements = Measurements(target, source, config.seed, distributed)
+        self.learner = Learner(target, config.label_delay, self.measurements)
+        self._source = source
+
+    @property
+    def rounds(self) -> int:
+        """How many rows have been forecast."""
+        return 0 if self._source is None else self.learner.rounds
+
+    @property
+    def pending(self) -> Mapping[Id, int]:
+        """The ids that await a label, oldest first, each with its round. A live, read-only view."""
+        return self._pending
+
+    def predict(self, rows: Any, ids: Any = None, *, decide: Losses = ()) -> Record:
+        """Forecast rows, and hold each forecast until its label comes.
+
+        Args:
+            rows: A dict, a list of dicts, a dict of lists, or a pandas, polars or Arrow table.
+                Columns are matched by name. For a run on images, images.
+            ids: Text or an integer for each row, not already pending. By default its round.
+            decide: Losses, each of which adds a column "decision_<name>".
+
+        Returns:
+            A (rows,) array for "id" and for each output, such as "forecast".
+        """
+        names = None if ids is None else checked_ids(ids)
+        with _naming(names):
+            inputs = self._inputs(rows)
+            given = inputs.check(rows)
+        names = list(range(self.rounds, self.rounds + given.size)) if names is None else names
+        if len(names) != given.size:
+            raise InputError(f"There are {given.size} rows but {len(names)} ids.")
+        for row, name in enumerate(names):
+            if name in self._pending:
+                raise RowError(row, "this id already awaits its label.", name)
+        losses = self._losses(decide)
+        if self._source is None:
+            self._start(inputs)
+        record, held = self.learner.predict(inputs.encode(given, self.rounds, learn=True))
+        self._pending.add(names, held)
+        return {"id": np.array(names, object), **outputs(self.learner.target, record, losses)}
+
+    def peek(self, rows: Any, *, decide: Losses = ()) -> Record:
+        """Forecast rows whose labels will not be given. The model stays exactly as it is."""
+        if self._source is None:
+            return deepcopy(self)._started(rows).peek(rows, decide=decide)
+        inputs, losses = self._inputs(rows), self._losses(decide)
+        examples = inputs.encode(inputs.check(rows), self.rounds, learn=False)
+        return outputs(self.learner.target, self.learner.peek(examples), losses)
+
+    def _started(self, rows: Any) -> Self:
+        self._start(self._inputs(rows))
+        return self
+
+    def _inputs(self, rows: Any) -> Inputs:
+        if isinstance(self._source, Stream):
+            raise InputError(
+                "This model reads a run's stream. Save it and load it to give it rows."
+            )
+        if self._source is not None:
+            return self._source
+        layout = layout_from(rows, self.config, complete=False)
+        return inputs_for(layout, self.config, self._allow_absent)
+
+    def _losses(self, decide: Losses) -> dict[str, Loss]:
+        return named_losses(decide, target_for(self.config))
+
+    def update(self, ids: Any, labels: Any, weight: Any = None) -> None:
+        """Learn from the labels of pending ids, as one batch. Their order does not matter.
+
+        Args:
+            ids: Ids that are pending, or one.
+            labels: One for each, spelt as in a table. A missing one ends the wait unlearned.
+            weight: (rows,) factors on the rows' weights.
+        """
+        names, labels = checked_ids(ids), listed(labels)
+        if len(labels) != len(names):
+            raise InputError(f"There are {len(names)} ids but {len(labels)} labels.")
+        for row, name in enumerate(names):
+            if name not in self._pending:
+                raise RowError(row, "this id is unknown, already labelled or expired.", name)
+        factors = np.ones(len(names))
+        if weight is not None:
+            factors = checked("weight", listed(weight), factors.shape, 0)
+        if names:
+            with _naming(names):
+                self._resolve(names, self._inputs(None).labels(labels), factors)
+
+    def _resolve(self, names: list[Id], label: np.ndarray, weight: np.ndarray) -> None:
+        order = np.argsort([self._pending[name] for name in names])
+        names = [names[at] for at in order]
+        held = self._pending.select(names)
+        self._pending.remove(names)
+        self.learner.update(held, label[order], weight[order])
+
+    def expire(
+        self, ids: Any = None, *, keep: int | None = None, before: int | None = None
+    ) -> list[Id]:
+        """Stop waiting for some labels, and return the ids that were pending and are now dropped.
+
+        Args:
+            ids: Drop these.
+            keep: Drop the oldest, until no more than this many are left.
+            before: Drop those whose round is below this.
+        """
+        pending = self._pending
+        dropped = [name for name in checked_ids([] if ids is None else ids) if name in pending]
+        if before is not None:
+            dropped += takewhile(lambda name: pending[name] < before, pending)
+        chosen = dict.fromkeys(dropped)
+        if keep is not None:
+            excess = max(0, len(pending) - len(chosen) - count("keep", keep, 0))
+            dropped = [*chosen, *islice((name for name in pending if name not in chosen), excess)]
+        if dropped := list(dict.fromkeys(dropped)):
+            self._resolve(dropped, np.full(len(dropped), np.nan), np.ones(len(dropped)))
+            self._expired += len(dropped)
+        return dropped
+
+    def metrics(self) -> dict[str, float]:
+        """The counts, and the figures that a run draws as curves. Undefined ones are left out."""
+        counts = {"rounds": self.rounds, "pending": len(self._pending), "expired": self._expired}
+        curves = {} if self._source is None else self.measurements.curves()
+        return {**counts, "labelled_rows": 0.0, **curves}
+
+    def summary(self) -> dict[str, Any]:
+        """All that a run writes to metrics.json, for `torch_omni.report`. This takes seconds."""
+        if self._source is None:
+            raise InputError("There is nothing to summarise before the first rows.")
+        measured = self.measurements.summary()
+        # Images come with a note of their own about their order.
+        order = self.measurements.label_order.notes() if "plan" in self._source.layout() else []
+        notes = [*self._source.notes(), *order]
+        return {"kind": self.learner.target.kind, "rounds": self.rounds, "notes": notes, **measured}
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the whole state, as tensors and plain values: a run's checkpoint."""
+        layout = None if self._source is None else self._source.layout()
+        target = target_for(self.config, images="images" in (layout or ()))
+        state: dict[str, Any] = {"kind": target.kind, "target": target.name, "layout": layout}
+        state |= {"settings": to_plain(self.config), "allow_absent": self._allow_absent}
+        if self._source is not None:
+            self.learner.check_finite()
+            state["monitor"] = self.measurements.state_dict()
+            state["session"] = {
+                "stream": self._source.state_dict(),
+                **self.learner.state_dict(),
+                "pending": self._pending.state_dict(),
+                "expired": self._expired,
+                "label_order": self.measurements.label_order.state_dict(),
+            }
+        return deepcopy(checkpoint.stamped(state))
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Take over an up-to-date `state`, in a model just built with its settings and layout."""
+        assert self._source is not None
+        session = state["session"]
+        self._source.load_state_dict(session["stream"])
+        self.learner.load_state_dict(session)
+        self._pending.load_state_dict(session["pending"])
+        self._expired = session["expired"]
+        self.measurements.load_state_dict(state["monitor"], self.rounds)
+        self.measurements.label_order = LabelOrder(session["label_order"])
+
+    @classmethod
+    def from_state_dict(
+        cls,
+        state: dict[str, Any],
+        *,
+        network: Any = None,
+        classifier: Any = None,
+        label_delay: int | None = None,
+        allow_absent: bool | None = None,
+    ) -> Self:
+        """Continue from a `state_dict` or a run's checkpoint, which stays as it is.
+
+        Args:
+            state: The saved state.
+            network: The network again, unless it is built in. Saved state never imports code.
+            classifier: Likewise, the classifier of a run that gives label sets.
+            label_delay: In place of the saved one. With 0, labels are learned as they come.
+            allow_absent: In place of the saved one.
+        """
+        state = checkpoint.up_to_date(deepcopy(state), "This state")
+        config = saved_config(state, {"network": network, "classifier": classifier})
+        if label_delay is not None:
+            config = replace(config, label_delay=count("label_delay", label_delay, 0))
+        absent = state["allow_absent"] if allow_absent is None else allow_absent
+        model = cls.__new__(cls)
+        model._configure(config, absent)
+        if state["layout"] is not None:
+            model._start(inputs_for(state["layout"], config, absent))
+            model.restore(state)
+        return model
+
+    def save(self, path: str | Path) -> None:
+        """Write the state whole or not at all, to a .pt file or as a folder's checkpoint.pt."""
+        write_model(checkpoint_path(path), self.state_dict())
+
+    @classmethod
+    def load(cls, path: str | Path, **options: Any) -> Self:
+        """Continue a run's folder, or what `save` wrote. The options are `from_state_dict`'s."""
+        return cls.from_state_dict(checkpoint.load_checkpoint(checkpoint_path(path)), **options)
+
+    def __getstate__(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        code = {key: getattr(self.config, key, None) for key in ("network", "classifier")}
+        return self.state_dict(), code
+
+    def __setstate__(self, saved: tuple[dict[str, Any], dict[str, Any]]) -> None:
+        vars(self).update(vars(self.from_state_dict(saved[0], **saved[1])))
+
+
+def named_losses(losses: Losses, target: type[Target] | Target) -> dict[str, Loss]:
+    if not isinstance(losses, Mapping):
+        losses = {str(name): name for name in ([losses] if isinstance(losses, str) else losses)}
+    if losses and not target.decides:
+        raise InputError(f"Decisions need probabilities, and this is a {target.kind} run.")
+    return {name: as_loss(loss) for name, loss in losses.items()}
+
+
+def outputs(target: Target, record: Record, losses: Mapping[str, Loss]) -> Record:
+    """The columns that a user is given for forecast rows."""
+    decisions = {f"decision_{name}": target.decide(record, loss) for name, loss in losses.items()}
+    return {name: record[name].copy() for name in target.outputs} | decisions
+
+
+def _config(kind: type[StreamConfig], settings: dict[str, Any]) -> StreamConfig:
+    if unusable := [key for key in _ONLY_FOR_RUNS if key in settings]:
+        raise InputError(f"{unusable[0]} is a setting of a run, and not of an OnlineModel.")
+    config = from_plain(kind, {"target": "label", **settings})
+    count("label_delay", config.label_delay, 0)
+    count("seed", config.seed, 0)
+    return config
+
+
+@contextmanager
+def _naming(ids: list[Id] | None) -> Iterator[None]:
+    """Add its id to the error about a row."""
+    try:
+        yield
+    except RowError as error:
+        if ids is None or error.row >= len(ids):
+            raise
+        raise RowError(error.row, error.cause, ids[error.row]) from None

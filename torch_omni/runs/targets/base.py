@@ -1,0 +1,125 @@
+"""All that depends on what a run predicts."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_omni.core.forecast import Forecast
+from torch_omni.core.forecaster import Forecaster
+from torch_omni.decisions import Loss
+from torch_omni.errors import InputError
+from torch_omni.runs.config import StreamConfig
+from torch_omni.streams.examples import Examples
+from torch_omni.streams.tables import Column
+
+if TYPE_CHECKING:
+    from torch_omni.runs.monitors import Monitor
+
+# One array per name, each with a row per example.
+Record = dict[str, np.ndarray]
+
+
+class Schema(Protocol):
+    """What examples look like, as a `Stream` tells it."""
+
+    shape: tuple[int, ...]
+    group_count: int
+    audit_count: int
+
+    def layout(self) -> dict[str, Any]: ...
+
+    def group_names(self) -> list[str]: ...
+
+    def notes(self) -> list[str]: ...
+
+
+class Target(nn.Module, ABC):
+    """A forecaster with its helpers, its labels, its outputs and its measurements.
+
+    Attributes:
+        name: Identifies the target in a checkpoint.
+        config_type: Its settings.
+        kind: Chooses the report's layout.
+        title: Heads the report.
+        file_name: The CSV file with a line per row.
+        outputs: The names in a record that make up a prediction. An instance may have its own.
+        decides: Whether its predictions can be turned into actions.
+    """
+
+    name: ClassVar[str]
+    config_type: ClassVar[type[StreamConfig]]
+    kind: ClassVar[str]
+    title: ClassVar[str]
+    file_name: ClassVar[str]
+    outputs: tuple[str, ...]
+    decides: ClassVar[bool] = False
+
+    @classmethod
+    def accepts(cls, config: Any, images: bool) -> bool:
+        """Whether `config` asks for this target."""
+        return isinstance(config, cls.config_type)
+
+    @classmethod
+    def label_column(cls, config: Any) -> Column:
+        """How a table's labels are read."""
+        return Column(config.target, "number")
+
+    @classmethod
+    def image_labels(cls, config: Any) -> dict[str, Any]:
+        """The arguments with which `open_images` turns classes into labels."""
+        raise InputError(f"The {cls.name} target needs a table, not images.")
+
+    @classmethod
+    def roles(cls, config: Any) -> dict[str, str | None]:
+        """The columns that `predict` finds in `Examples.columns`, by role."""
+        return {}
+
+    @classmethod
+    @abstractmethod
+    def from_config(cls, config: Any, schema: Schema, distributed: bool = False) -> Self:
+        """Build it. If `distributed`, the processes of `torch.distributed` share each batch."""
+
+    @abstractmethod
+    def predict(self, examples: Examples) -> list[Forecast]:
+        """Forecast a batch, without a look at its labels. The main forecast comes first."""
+
+    @abstractmethod
+    def record(self, examples: Examples, forecasts: list[Forecast]) -> Record:
+        """The `outputs`, and whatever else `measure` needs that is known without the labels."""
+
+    def score(self, forecasts: list[Forecast], label: np.ndarray) -> Record:
+        """What `measure` needs that depends on the (batch,) labels, which may be NaN."""
+        return {}
+
+    @abstractmethod
+    def learn(self, forecasts: list[Forecast], label: np.ndarray, weight: np.ndarray) -> None:
+        """Resolve forecasts. A row with no label has weight 0."""
+
+    @abstractmethod
+    def make_monitor(self, schema: Schema, seed: int, distributed: bool) -> "Monitor": ...
+
+    @abstractmethod
+    def measure(self, record: dict[str, Tensor]) -> dict[str, object]:
+        """The monitor's arguments for labelled rows, besides round, weight and groups."""
+
+    def decide(self, record: Record, loss: Loss) -> np.ndarray:
+        """(batch,) the best action for each row. Only a target that `decides` is asked."""
+        raise NotImplementedError
+
+
+def shown_groups(examples: Examples, count: int) -> np.ndarray | None:
+    """The memberships for a forecaster that takes `count` groups, which may be none."""
+    return examples.groups if count else None
+
+
+def monitor_grid(forecaster: Forecaster) -> Tensor:
+    """(levels,) the levels by which a monitor keeps its sums."""
+    return torch.from_numpy(forecaster.points)
+
+
+def monitor_level(forecaster: Forecaster, forecast: Forecast) -> Tensor:
+    """(batch,) each row's index in `monitor_grid`."""
+    return forecast.level

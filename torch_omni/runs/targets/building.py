@@ -1,0 +1,76 @@
+"""The networks, optimisers and forecaster options that a config describes."""
+
+from functools import partial
+from typing import Any
+
+from torch import nn, optim
+
+from torch_omni.errors import InputError
+from torch_omni.oracles.gradient import OptimizerFactory
+from torch_omni.oracles.interface import Oracle
+from torch_omni.runs.config import OptimizerConfig, StreamConfig
+from torch_omni.runs.importing import build_network
+from torch_omni.runs.targets.base import Schema
+from torch_omni.swap import PlainForecaster
+
+
+def network(
+    config: StreamConfig, shape: tuple[int, ...], quantile: float | None = None
+) -> nn.Module:
+    """The config's network for rows of `shape`, to learn a mean or else `quantile`."""
+    arguments = dict(config.network_args)
+    if config.network == "pgd":
+        arguments = _given(quantile=quantile, horizon=config.horizon) | arguments
+    return build_network(config.network, arguments, shape, config.seed)
+
+
+def trainable(module: nn.Module, config: StreamConfig, shape: tuple[int, ...]) -> nn.Module:
+    """`module`, or a linear one in place of an `Oracle`, which an optimiser cannot train."""
+    return build_network("linear", {}, shape, config.seed) if isinstance(module, Oracle) else module
+
+
+def plain_forecaster(
+    config: StreamConfig, module: nn.Module, distributed: bool, levels: int | None = None
+) -> PlainForecaster:
+    optimizer = _optimizer(config.guide_optimizer) or _optimizer(config.optimizer)
+    options = _given(link=config.link, grid=config.grid if levels else None, optimizer=optimizer)
+    return PlainForecaster(module, levels, seed=config.seed, distributed=distributed, **options)
+
+
+def swap_options(config: StreamConfig, schema: Schema, distributed: bool) -> dict[str, Any]:
+    return _given(
+        grid=config.grid,
+        reduction=config.reduction,
+        guide=config.guide,
+        tracker=config.tracker,
+        guard=config.guard,
+        groups=schema.group_count,
+        link=config.link,
+        optimizer=_optimizer(config.optimizer),
+        guide_optimizer=_optimizer(config.guide_optimizer),
+        shared_trunk=config.shared_trunk,
+        horizon=config.horizon,
+        distributed=distributed,
+        seed=config.seed,
+    )
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    """Leave out what is unset, so that each default is written in one place."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _optimizer(config: OptimizerConfig) -> OptimizerFactory | None:
+    if config == OptimizerConfig():
+        return None
+    kinds = {
+        name.lower(): kind
+        for name, kind in vars(optim).items()
+        if isinstance(kind, type) and issubclass(kind, optim.Optimizer)
+    }
+    kind: Any = kinds.get((config.name or "adagrad").lower())
+    if kind is None:
+        raise InputError(f"torch.optim has no optimiser {config.name!r}. Try Adagrad, Adam or SGD.")
+    # With torch's first accumulator of 0, AdaGrad's first step has full size for any gradient.
+    start = {"initial_accumulator_value": 1.0} if config.name is None else {}
+    return partial(kind, **(start | _given(lr=config.lr) | config.args))

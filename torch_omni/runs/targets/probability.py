@@ -1,0 +1,135 @@
+"""The probability that a label is 1."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_omni.core.forecast import Forecast
+from torch_omni.core.forecaster import Forecaster
+from torch_omni.core.inputs import to_numpy
+from torch_omni.decisions import Loss, decide
+from torch_omni.errors import InputError
+from torch_omni.minimax import FiniteClassForecaster, VForecaster
+from torch_omni.oracles.interface import Oracle
+from torch_omni.runs.config import RunConfig
+from torch_omni.runs.settings import names
+from torch_omni.runs.targets import building
+from torch_omni.runs.targets.base import Record, Schema, Target, monitor_grid, shown_groups
+from torch_omni.streams.examples import Examples
+from torch_omni.streams.tables import Column
+from torch_omni.swap import PlainForecaster, SwapForecaster
+
+if TYPE_CHECKING:
+    from torch_omni.runs.monitors import Monitor
+
+
+class ProbabilityTarget(Target):
+    """Runs a forecaster beside the plain network, which is its guide unless `plain` is given.
+
+    Args:
+        forecaster: One that is not a `SwapForecaster` takes the audited groups as its class.
+        plain: The baseline for a forecaster with no guide.
+        baselines: Which of "plain" and "score" there are to measure.
+    """
+
+    name, config_type, kind, title = "probability", RunConfig, "forecast", "Forecasts"
+    file_name, outputs, decides = "forecasts.csv", ("forecast",), True
+
+    def __init__(
+        self,
+        forecaster: Forecaster,
+        plain: PlainForecaster | None = None,
+        baselines: tuple[str, ...] = (),
+    ) -> None:
+        super().__init__()
+        self.forecaster, self.plain, self.baselines = forecaster, plain, baselines
+
+    @classmethod
+    def label_column(cls, config: RunConfig) -> Column:
+        return Column(str(config.target), "label", config.positive)
+
+    @classmethod
+    def image_labels(cls, config: RunConfig) -> dict[str, Any]:
+        return {"positive": names(config.positive)}
+
+    @classmethod
+    def roles(cls, config: RunConfig) -> dict[str, str | None]:
+        return {"score": config.score}
+
+    @classmethod
+    def from_config(cls, config: RunConfig, schema: Schema, distributed: bool = False) -> Self:
+        module = building.network(config, schema.shape)
+        options = building.swap_options(config, schema, distributed)
+        forecaster: Forecaster
+        if config.forecaster == "swap":
+            forecaster = SwapForecaster(module, config.levels, **options)
+            guided = config.guide and not isinstance(module, Oracle)
+        elif config.forecaster == "plain":
+            forecaster = building.plain_forecaster(config, module, distributed, config.levels)
+            guided = True
+        else:
+            forecaster, guided = _finite_class(config, schema), False
+        plain = None
+        if not guided:
+            module = building.trainable(module, config, schema.shape)
+            plain = building.plain_forecaster(config, module, distributed)
+        baselines = {"plain": config.forecaster != "plain", "score": config.score is not None}
+        return cls(forecaster, plain, tuple(name for name, kept in baselines.items() if kept))
+
+    def predict(self, examples: Examples) -> list[Forecast]:
+        forecaster, score = self.forecaster, examples.columns.get("score")
+        if isinstance(forecaster, SwapForecaster):
+            groups = shown_groups(examples, forecaster.groups)
+            forecasts = [forecaster.predict(examples.x, score=score, groups=groups)]
+        else:
+            forecasts = [forecaster.predict(torch.from_numpy(examples.audited).float())]
+        if self.plain is not None:
+            forecasts.append(self.plain.predict(examples.x, score=score))
+        return forecasts
+
+    def record(self, examples: Examples, forecasts: list[Forecast]) -> Record:
+        record = {"forecast": self.forecaster.points[to_numpy(forecasts[0].level)]}
+        if (plain := forecasts[-1].guide) is not None:
+            record["plain"] = to_numpy(plain).astype(np.float64)
+        if examples.x.ndim == 2:
+            record["features"] = examples.x.numpy()
+        return record
+
+    def learn(self, forecasts: list[Forecast], label: np.ndarray, weight: np.ndarray) -> None:
+        self.forecaster.update(forecasts[0], label, weight)
+        if self.plain is not None:
+            self.plain.update(forecasts[1], label, weight)
+
+    def make_monitor(self, schema: Schema, seed: int, distributed: bool) -> "Monitor":
+        from torch_omni.runs.monitors import ForecastMonitor
+
+        return ForecastMonitor(
+            grid=monitor_grid(self.forecaster),
+            num_groups=schema.audit_count,
+            num_features=schema.shape[0] if len(schema.shape) == 1 else None,
+            baselines=self.baselines,
+            seed=seed,
+            distributed=distributed,
+        )
+
+    def measure(self, record: dict[str, Tensor]) -> dict[str, object]:
+        return {
+            "forecast": record["forecast"],
+            "label": record["label"],
+            "features": record.get("features"),
+            "baselines": {name: record[name] for name in self.baselines},
+        }
+
+    def decide(self, record: Record, loss: Loss) -> np.ndarray:
+        return decide(torch.from_numpy(record["forecast"]), loss).numpy()
+
+
+def _finite_class(config: RunConfig, schema: Schema) -> Forecaster:
+    if config.forecaster not in ("finite", "v"):
+        raise InputError(f"Unknown forecaster {config.forecaster!r}. Use swap, finite, v or plain.")
+    if config.horizon is None:
+        raise InputError(f"The {config.forecaster} forecaster needs --horizon to set its rate.")
+    kind = FiniteClassForecaster if config.forecaster == "finite" else VForecaster
+    return kind(schema.audit_count, config.horizon, config.levels, seed=config.seed)

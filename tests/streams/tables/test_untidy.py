@@ -178,3 +178,17 @@ def test_conditions_take_the_tables_spelling_and_are_checked_against_its_kinds()
                 bind_groups(table, [text])
     with TableReader({"job": ["a"]}) as table, pytest.raises(InputError, match="no order"):
         bind_groups(table, ["job < 3"])
+
+
+@pytest.mark.parametrize(
+    ("labels", "ending"),
+    [
+        (["a", "b", "c"], "--task multiclass."),
+        ([0.5, 1, 2], "--task mean."),
+        (list(range(50)), "--task mean."),
+        ([0, 1, 2], "--task multiclass, or --task mean for a count."),
+        (["a", "b"], "--positive."),
+    ],
+)
+def test_a_label_that_is_not_binary_is_told_its_task(read_until_error, labels, ending):
+    assert read_until_error({"y": labels}, LABEL)[1].endswith(ending)

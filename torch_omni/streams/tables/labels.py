@@ -9,8 +9,10 @@ import pyarrow.compute as pc
 from torch_omni.streams.tables.categories import unify_spellings
 from torch_omni.streams.tables.columns import Parsed
 from torch_omni.streams.tables.names import listing, quote
+from torch_omni.streams.tables.numbers import read_numbers
 from torch_omni.streams.tables.text import to_floats
 
+_FEW_CLASSES = 20
 _SHORT_FORMS = {"y": "yes", "n": "no", "t": "true", "f": "false"}
 _AS_BOOLEAN = {"yes": "true", "no": "false"}
 _STANDARD = {"1": 1, "+1": 1, "yes": 1, "true": 1, "0": 0, "-1": 0, "no": 0, "false": 0}
@@ -28,6 +30,19 @@ def label_key(word: str) -> str:
 def standard_label(word: str) -> int | None:
     """1 or 0 for a spelling such as yes, N, -1 or TRUE, and None for any other word."""
     return _STANDARD.get(label_key(word))
+
+
+def _other_task(words: list[str]) -> str:
+    """The flag that fits a column with more than two values."""
+    distinct = list({label_key(word) for word in words})
+    if len(distinct) <= 2:
+        return ""
+    numbers, bad = read_numbers(pa.array(distinct), lambda mark: True)
+    if bad.any():
+        return " For several classes, pass --task multiclass."
+    if len(distinct) > _FEW_CLASSES or (numbers != numbers.round()).any():
+        return " For a real number, pass --task mean."
+    return " For several classes, pass --task multiclass, or --task mean for a count."
 
 
 class LabelParser:
@@ -56,7 +71,7 @@ class LabelParser:
                 labels[index] = label
             elif bad_row is None:
                 bad_row = pc.index(encoded.indices, index).as_py()
-                problem = self._describe(word, words)
+                problem = self._describe(word, words) + _other_task([*self._seen.values(), *words])
         return Parsed(to_floats(pa.array(labels).take(encoded.indices)), bad_row, problem)
 
     def _label(self, word: str) -> int | None:

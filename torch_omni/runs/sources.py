@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from torch_omni.errors import InputError
 from torch_omni.runs.config import RunConfig, StreamConfig
 from torch_omni.runs.importing import load
@@ -11,7 +13,8 @@ from torch_omni.streams.examples import Stream
 from torch_omni.streams.image_stream import ImageStream
 from torch_omni.streams.images import is_image_source, open_images
 from torch_omni.streams.table_stream import TableStream, is_live, plan_table
-from torch_omni.streams.tables import TableReader
+from torch_omni.streams.tables import Column, TableReader
+from torch_omni.streams.tables.labels import label_key
 
 
 def open_stream(config: StreamConfig, layout: dict[str, Any] | None = None) -> Stream:
@@ -36,7 +39,19 @@ def plan_layout(table: TableReader, config: StreamConfig) -> dict[str, Any]:
         raise InputError("Name the column of labels with --target.")
     target = target_for(config)
     label, roles = target.label_column(config), _roles(target, config)
-    return plan_table(table, label, roles, config.drop, config.groups)
+    layout = plan_table(table, label, roles, config.drop, config.groups)
+    return layout | {"negative": _negative_label(table, label)}
+
+
+def _negative_label(table: TableReader, label: Column) -> str | None:
+    """The spelling of the label that `positive` does not name, to check later labels against."""
+    if label.positive is None:
+        return None
+    values, words = (
+        table.preview([column]).values[label.name]
+        for column in (label, Column(label.name, "category"))
+    )
+    return next((label_key(words[at].as_py()) for at in np.flatnonzero(values == 0)), None)
 
 
 def _roles(target: type[Target], config: StreamConfig) -> dict[str, str]:

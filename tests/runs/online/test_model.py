@@ -202,6 +202,17 @@ def test_a_misspelt_label_is_not_taken_for_the_negative_one(rows):
     assert model.summary()["observed"] == pytest.approx(0.5)
 
 
+def test_a_run_passes_on_how_its_negative_label_is_spelt(tmp_path):
+    games = [{"at": at, "result": "lost" if at % 3 else "won"} for at in range(30)]
+    torch_omni.run(games, target="Result", positive="won", levels=2, out=tmp_path, **QUIET)
+    model = OnlineModel.load(tmp_path)
+    model.predict({"at": 30}, "next")
+    with pytest.raises(RowError, match="third label"):
+        model.update("next", "wn")
+    model.update("next", "Lost")
+    assert model.metrics()["labelled_rows"] == 31
+
+
 def test_cells_mean_the_same_in_any_spelling_and_absent_ones_may_be_missing(rows):
     model = OnlineModel(preview=rows, allow_absent=True, target="y", drop="amount,score")
     play(model, rows[:200])

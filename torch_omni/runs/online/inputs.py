@@ -51,6 +51,7 @@ class TableInputs:
         columns |= {name: Column(name, "number") for name in self._roles.values()}
         self._parser = RowParser(list(columns.values()), cells, allow_absent)
         self._labels = LabelReader(Column(**layout["target"]), cells)
+        self._labels.negative = layout.get("negative")
         self._left_out = {name.casefold() for name in (layout["target"]["name"], *config.drop)}
         self._ignored: list[str] = []
 
@@ -101,7 +102,8 @@ class TableInputs:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.encoder.load_state_dict(state["encoder"])
         # A run's stream keeps neither of these.
-        self._labels.negative, self._ignored = state.get("negative"), state.get("ignored", [])
+        self._labels.negative = state.get("negative", self._labels.negative)
+        self._ignored = state.get("ignored", [])
 
 
 class ImageInputs:

@@ -21,6 +21,7 @@ class Examples:
         groups: (rows, group_count) the memberships that the forecaster is shown.
         audited: (rows, audit_count) boolean, the groups that are measured. Everyone is first.
         columns: Further (rows,) arrays by role, such as "weight", "score" or "source_row".
+        keys: (rows, key columns) int64 hashes of a table's exact values, for `LabelHistory`.
     """
 
     first_round: int
@@ -29,6 +30,7 @@ class Examples:
     groups: np.ndarray
     audited: np.ndarray
     columns: dict[str, np.ndarray] = field(default_factory=dict)
+    keys: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.label)
@@ -42,6 +44,7 @@ class Examples:
             self.groups[part],
             self.audited[part],
             {role: values[part] for role, values in self.columns.items()},
+            None if self.keys is None else self.keys[part],
         )
 
 

@@ -33,11 +33,14 @@ def plan_table(
     roles: Mapping[str, str],
     drop: Sequence[str],
     groups: Sequence[str],
+    *,
+    extended: bool = False,
 ) -> dict[str, Any]:
     """Return the layout of a `TableStream`, as plain values.
 
     `roles` names the columns with a special use, such as {"score": "p"}. All but the weight are
-    features too, and so is every other column that is not the target or dropped.
+    features too, and so is every other column that is not the target or dropped. `extended`
+    adds ranks, trends, words, late numbers and keys to the basic features.
     """
     label = table.find(target.name)
     roles = {role: table.find(name) for role, name in roles.items()}
@@ -51,7 +54,7 @@ def plan_table(
             raise InputError(f"Column {name!r} is in --groups, so it must stay a feature.")
     left_out = {label, roles.get("weight"), *dropped}
     features = [name for name in table.names if name not in left_out]
-    plan = plan_encoding(table, features, groups, list(roles.values()))
+    plan = plan_encoding(table, features, groups, list(roles.values()), extended=extended)
     plan.score = roles.get("score")
     return {"plan": asdict(plan), "target": asdict(target) | {"name": label}, "roles": roles}
 
@@ -72,7 +75,7 @@ class TableStream(RecordedStream):
         self.encoder = encoder or make_encoder(layout)
         self._roles = {r: n for r, n in layout["roles"].items() if self._learns or r != "weight"}
         self._target = Column(**layout["target"]) if self._learns else None
-        columns = {column.name: column for column in self.encoder.plan.columns}
+        columns = {column.name: column for column in self.encoder.plan.inputs}
         columns |= {name: Column(name, "number") for name in self._roles.values()}
         self._columns = [*columns.values(), *([self._target] if self._target else [])]
         for column in self._columns:
@@ -114,7 +117,9 @@ class TableStream(RecordedStream):
         label = block.values[self._target.name] if self._target else np.full(block.size, np.nan)
         columns = {role: block.values[name] for role, name in self._roles.items()}
         x = torch.from_numpy(encoded.features)
-        return Examples(block.first_row, x, label, encoded.groups, encoded.audited, columns)
+        return Examples(
+            block.first_row, x, label, encoded.groups, encoded.audited, columns, encoded.keys
+        )
 
     def group_names(self) -> list[str]:
         return self.encoder.group_names()

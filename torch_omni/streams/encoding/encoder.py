@@ -9,6 +9,7 @@ import pyarrow as pa
 from torch import nn
 
 from torch_omni.streams.encoding.calendar import PARTS, calendar_parts, show_time
+from torch_omni.streams.encoding.extension import Extension
 from torch_omni.streams.encoding.numbers import NumberEncoder
 from torch_omni.streams.encoding.plan import EncodingPlan
 from torch_omni.streams.encoding.ranges import FEWEST_ROWS, RangeGroups
@@ -27,15 +28,26 @@ class Encoded:
 
     `groups` goes to the forecaster. `audited` is what the metrics report, with everyone first.
     Each audited group is a sum of `groups` columns, so the oracle can express it.
+    `keys` (rows, key columns) int64 are hashes of exact values and words, for `LabelHistory`.
     """
 
     features: np.ndarray
     groups: np.ndarray
     audited: np.ndarray
+    keys: np.ndarray
 
 
 class TableEncoder(nn.Module):
-    """A row's encoding depends on that row and earlier ones, however rows are cut into blocks."""
+    """A row's encoding depends on that row and earlier ones, however rows are cut into blocks.
+
+    It never sees a label.
+
+    Attributes:
+        width: The number of features.
+        basic_width: How many of them, from the first, a plan that is not extended would give.
+        rank_columns: Where the numbers' ranks are, from -1 to 1.
+        recent_columns: Where the features of recent rows are. They come last.
+    """
 
     def __init__(self, plan: EncodingPlan) -> None:
         super().__init__()
@@ -52,19 +64,37 @@ class TableEncoder(nn.Module):
         self.categories = Slots(room, _SPARE_CATEGORIES)
         self.cells = Slots(plan.crossing_room, max(32, sum(plan.crossing_room) // 4))
         # A table with no features still needs one input, which stays zero.
-        self.width = max(1, self.numbers.width + self.categories.width)
+        self.width = self.basic_width = max(1, self.numbers.width + self.categories.width)
         self.group_count = self.categories.width + self.ranges.width + self.cells.width
+        self.rank_columns = self.recent_columns = range(self.width, self.width)
+        self.extension = Extension(plan, len(self._numeric)) if plan.extended else None
+        if self.extension is not None:
+            self.width += self.extension.width
+            self.group_count += self.extension.ranges.width
+            every = range(self.basic_width, self.width)
+            ranks = self.extension.rank_columns
+            self.rank_columns, self.recent_columns = (
+                every[ranks.start : ranks.stop],
+                every[ranks.stop :],
+            )
         self.audit_count = 1 + self.group_count
 
     def encode(self, block: Block, learn: bool = True) -> Encoded:
-        """Encode the next rows. Without `learn`, the encoder stays as it is."""
+        """Encode the next rows. Without `learn`, the encoder stays as it is.
+
+        Each row is then encoded on its own, and the features of recent rows are 0.
+        """
         values = np.empty((block.size, len(self._numeric)))
         for column, name in enumerate(self._numeric):
             values[:, column] = block.values[name]
         features = np.zeros((block.size, self.width), np.float32)
         audited = np.zeros((block.size, self.audit_count), bool)
         audited[:, 0] = True
-        in_category, in_range, in_cell = self._sections(audited)
+        in_category, in_range, in_cell, in_late_range = self._sections(audited)
+        extension, further = self.extension, features[:, self.basic_width :]
+        late, keys = values[:, :0], np.empty((block.size, 0), np.int64)
+        if extension is not None:
+            late, keys = extension.read(block, further)
 
         coded = [_coded(block.values[name]) for name in self._categorical]
         coded += [part for name in self._dates for part in calendar_parts(block.values[name])]
@@ -77,31 +107,36 @@ class TableEncoder(nn.Module):
         codes = dict(zip(self._categorical, slots, strict=False))
         crossed = [name for name in self._numeric if name in self.plan.audited]
         codes |= {name: np.empty(block.size, np.int64) for name in crossed}
-        in_leaf = np.empty_like(in_range)
-        for part in self._steady_parts(values, learn):
+        in_leaf, in_late_leaf = np.empty_like(in_range), np.empty_like(in_late_range)
+        for part in self._steady_parts(values, late, learn):
             self.numbers.encode(values[part], features[part])
             members = self.ranges.members(values[part])
             in_range[part] = members.reshape(len(members), -1)
             in_leaf[part] = in_range[part] & self.ranges.leaf.ravel()
             for name in crossed:
                 codes[name][part] = self.ranges.quarters(members, self._numeric.index(name))
+            if extension is not None:
+                extension.encode(values[part], late[part], further[part], learn)
+                members = extension.ranges.members(late[part])
+                in_late_range[part] = members.reshape(len(members), -1)
+                in_late_leaf[part] = in_late_range[part] & extension.ranges.leaf.ravel()
 
         cells = [_crossed([codes[name] for name in names]) for names in self.plan.crossings]
         for slot in self.cells.assign(cells, learn):
             in_cell[every_row, slot] = True
-        groups = np.concatenate([in_category, in_leaf, in_cell], axis=1)
+        groups = np.concatenate([in_category, in_leaf, in_cell, in_late_leaf], axis=1)
         if self.plan.audited:
             audited &= np.array([bool(name) for name in self.group_names()])
         if len(self.plan.columns) > _FULL_SIZE_COLUMNS:
             features *= (_FULL_SIZE_COLUMNS / len(self.plan.columns)) ** 0.5
-        return Encoded(features, groups, audited)
+        return Encoded(features, groups, audited, keys)
 
     def _sections(self, audited: np.ndarray) -> list[np.ndarray]:
-        """Views of the categories, ranges and intersections along the last axis."""
-        first, second = self.categories.width, self.ranges.width
-        return np.split(audited[..., 1:], [first, first + second], axis=-1)
+        """Views of the categories, ranges, intersections and late ranges along the last axis."""
+        widths = [self.categories.width, self.ranges.width, self.cells.width]
+        return np.split(audited[..., 1:], np.cumsum(widths), axis=-1)
 
-    def _steady_parts(self, values: np.ndarray, learn: bool) -> Iterator[slice]:
+    def _steady_parts(self, values: np.ndarray, late: np.ndarray, learn: bool) -> Iterator[slice]:
         """Cut a block where statistics are refreshed: after 1, 2, 4, ... rows, then every 256."""
         if not learn:
             yield slice(None)
@@ -112,18 +147,24 @@ class TableEncoder(nn.Module):
             part = slice(start, min(len(values), start + due - self.rows))
             yield part
             self.numbers.observe(values[part], self.rows)
+            if self.extension is not None:
+                self.extension.numbers.observe(late[part], self.rows)
             self.rows += part.stop - start
             start = part.stop
             if self.rows == due:
                 samples = self.numbers.refresh()
                 if due >= FEWEST_ROWS:
                     self.ranges.grow(samples, due)
+                if self.extension is not None:
+                    self.extension.refresh(samples, due)
 
     def group_names(self) -> list[str]:
         """A name for each column of `audited`, or "" if it is unused."""
         names = np.full(self.audit_count, "", object)
         names[0] = "everyone"
-        categories, ranges, cells = self._sections(names)
+        categories, ranges, cells, late_ranges = self._sections(names)
+        if self.extension is not None:
+            late_ranges[:] = self.extension.range_names(self._is_audited)
         labels = [(name, name) for name in self._categorical]
         labels += [(name, f"{part} of {name}") for name in self._dates for part in PARTS]
         for column, (name, label) in enumerate(labels):
@@ -147,13 +188,22 @@ class TableEncoder(nn.Module):
         return names.tolist()
 
     def overflow_notes(self) -> list[str]:
-        """Which columns and intersections have more values than there was room for."""
+        """Which columns changed their kind, or have more values than there was room for."""
         crossed = [" × ".join(names) for names in self.plan.crossings]
         names = [
             *(name for at, name in enumerate(self._categorical) if self.categories.is_full(at)),
             *(name for at, name in enumerate(crossed) if self.cells.is_full(at)),
         ]
-        return [f"{name!r} has many values, and any further ones are pooled." for name in names]
+        late = [] if self.extension is None else self.extension.late_numbers()
+        notes = [
+            f"Column {name!r} began as a category. Its numbers or dates are also read as such."
+            for name in late
+        ]
+        for name in names:
+            if name not in late:
+                pooled = "are audited as one group" if name in self.plan.keyed else "are pooled"
+                notes.append(f"{name!r} has many values, and any further ones {pooled}.")
+        return notes
 
     def _is_audited(self, name: str) -> bool:
         return not self.plan.audited or name in self.plan.audited

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 from math import prod
+from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
 
 from torch_omni.errors import InputError
+from torch_omni.streams.encoding.survey import by_promise, find_siblings, is_undecided, may_be_text
 from torch_omni.streams.tables import Column, TableReader
 
 _FEW_VALUES = 32  # A numeric group column with no more than this is a category.
@@ -16,6 +18,7 @@ _IDENTIFIER_VALUES = 100
 _MOST_RESERVED = 256
 _MOST_GROUP_COLUMNS = 8
 _MOST_CELLS = 2048
+_MOST_KEYED = 64
 
 
 @dataclass
@@ -23,13 +26,19 @@ class EncodingPlan:
     """Plain values that fix the encoder's shape for a whole run.
 
     Attributes:
-        columns: The feature columns.
+        columns: The columns that have basic features.
         room: The slots reserved for each category column.
         audited: The columns named as groups. Empty means all, without intersections.
         crossings: The intersections, as lists of audited columns.
         crossing_room: The slots reserved for each.
         score: The column that holds an existing model's probabilities, if any.
         notes: What the user should hear of.
+        extended: Whether further features follow the basic ones. If not, the rest is empty.
+        identifiers: Category columns with too many values for indicators.
+        keyed: The columns whose exact values get keys, for `LabelHistory`.
+        siblings: Pairs of keyed columns that share their values.
+        texts: The columns whose words are features.
+        undecided: Category columns in which any numbers and dates are also read as such.
     """
 
     columns: list[Column]
@@ -39,10 +48,26 @@ class EncodingPlan:
     crossing_room: list[int] = field(default_factory=list)
     score: str | None = None
     notes: list[str] = field(default_factory=list)
+    extended: bool = False
+    identifiers: list[str] = field(default_factory=list)
+    keyed: list[str] = field(default_factory=list)
+    siblings: list[list[str]] = field(default_factory=list)
+    texts: list[str] = field(default_factory=list)
+    undecided: list[str] = field(default_factory=list)
+
+    @property
+    def inputs(self) -> list[Column]:
+        """Every column that the encoder reads."""
+        return [*self.columns, *(Column(name, "category") for name in self.identifiers)]
 
 
 def plan_encoding(
-    table: TableReader, features: Sequence[str], groups: Sequence[str], numeric: Sequence[str] = ()
+    table: TableReader,
+    features: Sequence[str],
+    groups: Sequence[str],
+    numeric: Sequence[str] = (),
+    *,
+    extended: bool = False,
 ) -> EncodingPlan:
     """Plan for the `features`, which include the `groups` and those known to be `numeric`."""
     if len(groups) > _MOST_GROUP_COLUMNS:
@@ -54,14 +79,14 @@ def plan_encoding(
         Column(name, "number") if name in numeric else table.infer(name) for name in features
     ]
     values = table.preview(columns).values if columns else {}
-    plan = EncodingPlan([], {}, list(groups))
+    plan = EncodingPlan([], {}, list(groups), extended=extended)
     for column in columns:
         cells, name = values[column.name], column.name
         if column.kind == "category":
             distinct = pc.count_distinct(cells, mode="all").as_py()
             filled = len(cells) - cells.null_count
             if distinct > max(_IDENTIFIER_VALUES, filled / 2) and name not in groups:
-                plan.notes.append(f"Column {name!r} looks like an identifier and is not used.")
+                plan.identifiers.append(name)
                 continue
             # A column with many values early will bring many more.
             plan.room[name] = min(_MOST_RESERVED, distinct * (1 if distinct <= _FEW_VALUES else 2))
@@ -70,8 +95,23 @@ def plan_encoding(
             if distinct <= _FEW_VALUES:
                 column, plan.room[name] = replace(column, kind="category"), distinct
         plan.columns.append(column)
+    if extended:
+        _plan_extension(plan, values)
+    used = {*plan.keyed, *plan.texts, *plan.undecided}
+    for name in plan.identifiers:
+        if name not in used:
+            plan.notes.append(f"Column {name!r} looks like an identifier and is not used.")
+    plan.identifiers = [name for name in plan.identifiers if name in used]
     _plan_crossings(plan)
     return plan
+
+
+def _plan_extension(plan: EncodingPlan, values: dict[str, Any]) -> None:
+    strings = {name: cells for name, cells in values.items() if not isinstance(cells, np.ndarray)}
+    plan.undecided = [name for name, cells in strings.items() if is_undecided(cells)]
+    plan.texts = [name for name, cells in strings.items() if may_be_text(cells)]
+    plan.keyed = by_promise(values)[:_MOST_KEYED]
+    plan.siblings = find_siblings({name: values[name] for name in plan.keyed})
 
 
 def _plan_crossings(plan: EncodingPlan) -> None:

@@ -1,0 +1,231 @@
+"""A slow learner: several steps of AdamW for each batch, on rows replayed from a buffer."""
+
+import copy
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.parameter import is_lazy
+
+from torch_omni.core.draws import private_rng, uniforms
+from torch_omni.core.inputs import map_tensors, to_numpy
+from torch_omni.errors import DivergenceError, InputError
+from torch_omni.oracles.adamw import AdamW
+from torch_omni.oracles.replay_buffer import ReplayBuffer, tensors_in
+
+# Maps raw outputs and labels, both (rows, K), to the loss's derivative in each raw output.
+Slope = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+# A share of each step's rows comes from the latest ones, so that the learner follows drift.
+_RECENT_SHARE = 0.25
+_RECENT_ROWS = 1024
+# The first rows are replayed more often and at a higher rate, since a short stream needs it.
+_EARLY_ROWS = 4096
+_EARLY_BOOST = 4.0
+_LEAST_RATE = 0.25
+# The average spans a share of the steps so far, up to a limit.
+_AVERAGE_SHARE = 0.1
+_LONGEST_AVERAGE = 80
+_SHRINK_ROWS = 500
+
+
+class ReplayLearner(nn.Module):
+    """Trains a copy of any module by replay, and forecasts with a moving average of its weights.
+
+    A row is stored as it was given, with the features and offset that it had when it was forecast.
+    Every draw is keyed by the seed and the count of steps, so a saved learner resumes exactly.
+
+    Args:
+        module: Maps a batch to (rows, K), or to (rows,) if K is 1. It is copied, never changed.
+            A dict or tuple of tensors is unpacked if `forward` needs several arguments. If the
+            module has a method `shrink_inputs(amount)`, it is called after each step.
+        replays: Rows replayed for each new row, in the long run. The first few thousand rows get
+            up to five times as many. The work for a row does not depend on the size of its batch.
+        step_rows: Rows in each step.
+        lr: AdamW's first rate. It falls to a quarter of that over 60,000 rows.
+        weight_decay: AdamW's decay. It draws weights to 0, so lower it for a pretrained module.
+        most_rows: The buffer holds the latest rows, up to this number.
+        most_bytes: And up to this size.
+        seed: Keys the choice of rows and the module's own draws, such as dropout.
+
+    Example:
+        >>> learner = ReplayLearner(nn.Linear(1, 1), lr=0.05, weight_decay=0.0)
+        >>> x, offset = torch.linspace(-1, 1, 2000)[:, None], np.zeros((2000, 1))
+        >>> learner.learn(x, offset, 3 * x.numpy(), np.ones(2000), lambda raw, y: raw - y)
+        >>> learner.evaluate(torch.ones(1, 1), np.zeros((1, 1))).round(1)
+        array([[3.]])
+    """
+
+    def __init__(
+        self,
+        module: nn.Module,
+        *,
+        replays: float = 4.0,
+        step_rows: int = 128,
+        lr: float = 5e-3,
+        weight_decay: float = 0.3,
+        most_rows: int = 32_768,
+        most_bytes: int = 2**25,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if min(replays, step_rows, lr, most_rows, most_bytes) <= 0 or weight_decay < 0:
+            raise InputError("Replay's sizes and rate must be above 0, and its decay 0 or more.")
+        if any(map(is_lazy, (*module.parameters(), *module.buffers()))):
+            raise InputError("Replay needs a module with known shapes. Run it once on a batch.")
+        self.module, self.average = copy.deepcopy(module), copy.deepcopy(module)
+        self.buffer = ReplayBuffer(most_rows, most_bytes)
+        self.replays, self.step_rows, self.lr, self.seed = replays, step_rows, lr, seed
+        self.steps = 0
+        self._trainable: list[Tensor] = [p for p in self.module.parameters() if p.requires_grad]
+        if not self._trainable:
+            raise InputError(f"{type(module).__name__} has no parameters for replay to train.")
+        self._averaged: list[Tensor] = [p for p in self.average.parameters() if p.requires_grad]
+        self.module.zero_grad()
+        self.average.zero_grad()
+        self.optimizer = AdamW(self._trainable, weight_decay)
+        saved = self.module.state_dict()
+        self._statistics = [
+            (self.module.get_submodule(owner), self.average.get_submodule(owner), name)
+            for path, _ in self.module.named_buffers()
+            if path in saved
+            for owner, _, name in [path.rpartition(".")]
+        ]
+        self._unpacks = _takes_several_arguments(module)
+        self.train()
+
+    def evaluate(self, x: Any, offset: np.ndarray) -> np.ndarray:
+        """Return `offset` plus the averaged module's output, (rows, K) float64. Nothing changes."""
+        like = self._trainable[0]
+        with torch.no_grad(), private_rng(self.seed, self.steps, 1, device=like.device):
+            # The module gets a copy, in case it works in place.
+            output = self._call(self.average, map_tensors(torch.clone, x), offset.shape)
+        raw = offset + to_numpy(output).astype(np.float64)
+        if not np.isfinite(raw).all():
+            raise DivergenceError("The replayed network gave NaN or infinity.")
+        return raw
+
+    @torch.inference_mode(False)
+    def learn(
+        self, x: Any, offset: np.ndarray, y: np.ndarray, weight: np.ndarray, slope: Slope
+    ) -> None:
+        """Store resolved rows, and take the steps that are due.
+
+        Args:
+            x: The inputs as they were when the rows were forecast.
+            offset: (rows, K) likewise.
+            y: (rows, K) the labels.
+            weight: (rows,). Rows of weight 0 are left out.
+            slope: The derivative of the loss, such as sigmoid(raw) − y.
+        """
+        x = map_tensors(Tensor.detach, x)  # Each tensor becomes an object of its own.
+        batch = _checked_batch(x, offset, y, weight)
+        if not weight.all():
+            batch = [tensor[torch.from_numpy(weight > 0)] for tensor in batch]
+        # A batch that is larger than the buffer goes through in parts, so that all of it is used.
+        room = self.buffer.room_for(batch)
+        for start in range(0, len(batch[0]), room):
+            part = [tensor[start : start + room] for tensor in batch]
+            self.buffer.add(part)
+            while self.steps < self._steps_due():
+                self._step(x, len(part[0]), slope)
+
+    def _steps_due(self) -> int:
+        rows = self.buffer.added
+        early = _EARLY_BOOST * _EARLY_ROWS * rows / (_EARLY_ROWS + rows)
+        return int((rows + early) * self.replays / self.step_rows)
+
+    def _step(self, template: Any, newest: int, slope: Slope) -> None:
+        size, held = self.step_rows, self.buffer.held
+        draws = uniforms(self.seed, self.steps * size + np.arange(size), stream=11)
+        spans = np.full(size, held)
+        spans[: int(_RECENT_SHARE * size)] = min(held, max(_RECENT_ROWS, newest))
+        *inputs, targets = self.buffer.take((draws * spans).astype(np.int64))
+        weight, offset, y = to_numpy(targets).swapaxes(0, 1)
+        places = {id(tensor): at for at, tensor in enumerate(tensors_in(template))}
+        x = map_tensors(lambda tensor: inputs[places[id(tensor)]], template)
+        device = self._trainable[0].device
+        with torch.enable_grad(), private_rng(self.seed, self.steps, device=device):
+            output = self._call(self.module, x, y.shape)
+            slopes = slope(offset + to_numpy(output.detach()), y) * (weight / weight.sum(0))
+            if not np.isfinite(slopes).all():
+                raise DivergenceError("The replayed network gave NaN or infinity. Lower its rate.")
+            output.backward(torch.from_numpy(slopes).to(output))
+        self.steps += 1
+        rate = self.lr * max(_LEAST_RATE, (1 + self.buffer.added / _EARLY_ROWS) ** -0.5)
+        with torch.no_grad():
+            self.optimizer.step(rate, self.steps)
+            if hasattr(self.module, "shrink_inputs"):
+                # This is how far a step moves a weight that only fits the noise in the buffer.
+                self.module.shrink_inputs(rate * (size / (held + _SHRINK_ROWS)) ** 0.5)  # type: ignore[operator]
+            span = min(_LONGEST_AVERAGE, 1 + _AVERAGE_SHARE * self.steps)
+            torch._foreach_lerp_(self._averaged, self._trainable, 1 / span)
+            for layer, twin, name in self._statistics:
+                getattr(twin, name).copy_(getattr(layer, name))
+
+    def _call(self, module: nn.Module, x: Any, shape: tuple[int, ...]) -> Tensor:
+        like, name = self._trainable[0], type(module).__name__
+        x = map_tensors(lambda t: t.to(like) if t.is_floating_point() else t.to(like.device), x)
+        try:
+            if isinstance(x, Tensor) or not self._unpacks:
+                output = module(x)
+            else:
+                output = module(**x) if isinstance(x, Mapping) else module(*x)
+        except (RuntimeError, TypeError, ValueError, IndexError, KeyError) as error:
+            cause = str(error).partition("\n")[0]
+            raise InputError(f"{name} failed on a batch of {shape[0]}: {cause}") from error
+        # A bare squeeze() drops every dimension of size 1.
+        squeezed = tuple(size for size in shape if size != 1)
+        found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
+        if not isinstance(output, Tensor) or tuple(output.squeeze().shape) != squeezed:
+            raise InputError(f"{name} must return a tensor of shape {shape}, not {found}.")
+        return output.reshape(shape)
+
+    def train(self, mode: bool = True) -> Self:
+        """The module always trains and its average never does, whatever mode a parent is in."""
+        self.training = mode
+        self.average.eval()
+        for layer in self.module.train().modules():
+            own = list(layer.parameters(recurse=False))
+            if isinstance(layer, _BatchNorm) and own and not any(p.requires_grad for p in own):
+                layer.eval()  # A frozen layer keeps its statistics too.
+        return self
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"steps": self.steps}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.steps = state["steps"]
+
+
+def _checked_batch(x: Any, offset: np.ndarray, y: np.ndarray, weight: np.ndarray) -> list[Tensor]:
+    """The tensors of `x`, and then one of (rows, 3, K) weights, offsets and labels."""
+    inputs = tensors_in(x)
+    if y.ndim != 2 or offset.shape != y.shape or weight.shape != y.shape[:1]:
+        raise InputError(
+            "Replay needs offset and y of shape (rows, K) and weight of shape (rows,), "
+            f"not {offset.shape}, {y.shape} and {weight.shape}."
+        )
+    if not inputs or any(tensor.shape[:1] != y.shape[:1] for tensor in inputs):
+        raise InputError(f"x must be tensors with {len(y)} rows, one for each label.")
+    targets = np.empty((len(y), 3, y.shape[1]))
+    targets[:, 0], targets[:, 1], targets[:, 2] = weight[:, None], offset, y
+    batch = [*inputs, torch.from_numpy(targets)]
+    # One bad row would spoil every later step that draws it.
+    if not all(np.isfinite(to_numpy(tensor)).all() for tensor in batch) or (weight < 0).any():
+        raise InputError(
+            "Inputs, offsets, labels and weights must be finite, and weights 0 or more."
+        )
+    return batch
+
+
+def _takes_several_arguments(module: nn.Module) -> bool:
+    try:
+        parameters = inspect.signature(module.forward).parameters.values()
+    except ValueError:  # Traced modules have no signature.
+        return False
+    return sum(p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD for p in parameters) > 1

@@ -45,7 +45,7 @@ class TableEncoder(nn.Module):
     Attributes:
         width: The number of features.
         basic_width: How many of them, from the first, a plan that is not extended would give.
-        rank_columns: Where the numbers' ranks are, from -1 to 1.
+        rank_columns: Where the numbers' ranks are, within [-1, 1].
         recent_columns: Where the features of recent rows are. They come last.
     """
 

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_omni.conformal.thresholds import ConformalPredictor, Threshold
-from torch_omni.core.inputs import Inputs, checked, count_rows, to_numpy
+from torch_omni.core.border import to_exact_tensor, to_numpy
+from torch_omni.core.inputs import Inputs, checked, count_rows
+from torch_omni.core.isolation import isolated
 from torch_omni.errors import InputError
 
 
@@ -18,6 +20,8 @@ class Interval(Threshold):
 
     lower: Tensor = field(kw_only=True)
     upper: Tensor = field(kw_only=True)
+    ends: np.ndarray = field(kw_only=True, repr=False)  # (batch, 2) the low and high prediction.
+    unit: np.ndarray = field(kw_only=True, repr=False)  # (batch, 2) the spread on each side.
 
 
 class IntervalPredictor(ConformalPredictor):
@@ -46,6 +50,7 @@ class IntervalPredictor(ConformalPredictor):
         super().__init__(module, coverage, levels, score != "quantile", options)
         self.score = score
 
+    @isolated
     def predict(
         self, x: Inputs, prediction: Any, *, spread: Any = None, groups: Any = None
     ) -> Interval:
@@ -71,19 +76,19 @@ class IntervalPredictor(ConformalPredictor):
             unit *= checked("spread", spread, shape, 0).reshape(size, -1)
         if not unit.all():
             raise InputError(f"spread is 0 in row {unit.min(1).argmin()}, but must be positive.")
-        fields = self._thresholds(x, groups, ends=ends, unit=unit)
+        fields = self._thresholds(x, groups)
         threshold = fields["threshold"]
         # A threshold negative enough to cross the ends leaves the midpoint alone.
         margin = np.maximum(to_numpy(threshold), (ends[:, 0] - ends[:, 1]) / 2)
         lower = ends[:, 0] - margin * unit[:, 0]
         upper = np.maximum(ends[:, 1] + margin * unit[:, 1], lower)
-        on_device = [torch.from_numpy(end).to(threshold.device) for end in (lower, upper)]
-        return Interval(**fields, lower=on_device[0], upper=on_device[1])
+        on_device = [to_exact_tensor(end, threshold) for end in (lower, upper)]
+        return Interval(**fields, lower=on_device[0], upper=on_device[1], ends=ends, unit=unit)
 
     def _scores(self, forecast: Interval, y: Any) -> np.ndarray:
         target = checked("y", y, (len(forecast),))
-        low, high = to_numpy(forecast.context["ends"]).T
-        below, above = to_numpy(forecast.context["unit"]).T
+        low, high = forecast.ends.T
+        below, above = forecast.unit.T
         scores = np.maximum((low - target) / below, (target - high) / above)
         # Rounding must not make the score disagree with the interval that was issued.
         threshold = to_numpy(forecast.threshold)

@@ -1,9 +1,9 @@
 """Learn on which side a model errs, so that its intervals need not be wide on both."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import torch
 from torch import nn
 
 from torch_omni.core.forecast import Forecast
@@ -12,6 +12,13 @@ from torch_omni.swap import PlainForecaster
 
 # For normal errors with a bias, the shortest interval leans about this much less than the odds.
 _SHRINK = 0.85
+
+
+@dataclass(frozen=True, eq=False)
+class Side(Forecast):
+    """A forecast of whether the target will exceed `prediction` (batch,)."""
+
+    prediction: np.ndarray = field(kw_only=True)
 
 
 class Lean(nn.Module):
@@ -30,10 +37,12 @@ class Lean(nn.Module):
         """Return (batch, 2) spreads below and above, which average 1, and what `update` needs."""
         forecast = self.network.predict(x)
         assert forecast.guide is not None
-        forecast.context["prediction"] = torch.tensor(prediction)
         lean = _SHRINK * (2 * to_numpy(forecast.guide).astype(np.float64) - 1)
-        return np.column_stack([1 - lean, 1 + lean]), forecast
+        return np.column_stack([1 - lean, 1 + lean]), Side(
+            **vars(forecast), prediction=prediction.copy()
+        )
 
     def update(self, forecast: Forecast, y: np.ndarray, weight: np.ndarray) -> None:
-        side = np.sign(y - to_numpy(forecast.context["prediction"]))
+        assert isinstance(forecast, Side)
+        side = np.sign(y - forecast.prediction)
         self.network.update(forecast, (1 + side) / 2, weight)

@@ -1,9 +1,9 @@
 """An online point predictor, for tables that bring no predictions of their own."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import torch
 from torch import nn
 
 from torch_omni.conformal.scale import ScoreScale
@@ -12,6 +12,13 @@ from torch_omni.core.inputs import Inputs, to_numpy
 from torch_omni.swap import PlainForecaster
 
 _EDGE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Centre(Forecast):
+    """A forecast of the target on the unit scale of its `frames` (batch, 2)."""
+
+    frames: np.ndarray = field(kw_only=True)
 
 
 class OnlineRegressor(nn.Module):
@@ -27,12 +34,14 @@ class OnlineRegressor(nn.Module):
         forecast = self.network.predict(x)
         assert forecast.guide is not None
         frames = np.tile(self.scale.frame, (len(forecast), 1))
-        forecast.context["frames"] = torch.from_numpy(frames)
         units = np.clip(to_numpy(forecast.guide).astype(np.float64), _EDGE, 1 - _EDGE)
-        return np.nan_to_num(self.scale.from_unit(units, frames)), forecast
+        return np.nan_to_num(self.scale.from_unit(units, frames)), Centre(
+            **vars(forecast), frames=frames
+        )
 
     def update(self, forecast: Forecast, y: np.ndarray, weight: np.ndarray) -> None:
-        units = self.scale.to_unit(y, to_numpy(forecast.context["frames"]))
+        assert isinstance(forecast, Centre)
+        units = self.scale.to_unit(y, forecast.frames)
         self.network.update(forecast, np.nan_to_num(units), weight * ~np.isnan(units))
         if weight.any():
             self.scale.observe(y[weight > 0])

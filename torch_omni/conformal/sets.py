@@ -8,8 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_omni.conformal.thresholds import ConformalPredictor, Threshold
+from torch_omni.core.border import to_numpy, to_tensor
 from torch_omni.core.draws import uniforms
-from torch_omni.core.inputs import Inputs, checked, count_rows, to_numpy
+from torch_omni.core.inputs import Inputs, checked, count_rows
+from torch_omni.core.isolation import isolated
 from torch_omni.errors import InputError
 
 _APS_DRAWS = 2  # The reductions use streams 0 and 1.
@@ -20,6 +22,7 @@ class LabelSet(Threshold):
     """`members` is (batch, classes) boolean. `threshold` is on the odds s / (1 − s) of a score."""
 
     members: Tensor = field(kw_only=True)
+    odds: np.ndarray = field(kw_only=True, repr=False)  # (batch, classes) each class's score.
 
 
 class SetPredictor(ConformalPredictor):
@@ -48,6 +51,7 @@ class SetPredictor(ConformalPredictor):
         super().__init__(module, coverage, levels, True, options)
         self.score = score
 
+    @isolated
     def predict(self, x: Inputs, probabilities: Any, *, groups: Any = None) -> LabelSet:
         """Give each row a set, from `probabilities` (batch, classes). Labels are class indices."""
         size = count_rows(x)
@@ -59,10 +63,9 @@ class SetPredictor(ConformalPredictor):
         # Odds spread out the scores next to 1, which decide the sets at high coverage.
         with np.errstate(divide="ignore", over="ignore"):
             odds = np.maximum(1 - remainder, 0) / remainder
-        fields = self._thresholds(x, groups, odds=odds)
-        threshold = fields["threshold"]
-        members = torch.from_numpy(odds).to(threshold.device) <= threshold[:, None]
-        return LabelSet(**fields, members=members)
+        fields = self._thresholds(x, groups)
+        members = odds <= to_numpy(fields["threshold"])[:, None]
+        return LabelSet(**fields, members=to_tensor(members, fields["value"]), odds=odds)
 
     def _mass_behind(self, chances: np.ndarray) -> np.ndarray:
         """1 − the APS score, summed from the small end so that it keeps its precision."""
@@ -74,7 +77,7 @@ class SetPredictor(ConformalPredictor):
         return np.take_along_axis(behind, order.argsort(1), 1)
 
     def _scores(self, forecast: LabelSet, y: Any) -> np.ndarray:
-        odds = to_numpy(forecast.context["odds"])
+        odds = forecast.odds
         labels = checked("y", y, (len(odds),), 0, odds.shape[1] - 1)
         if (labels % 1).any():
             raise InputError("y must hold class indices, which are whole numbers.")

@@ -1,10 +1,11 @@
 """Random numbers keyed by round, so that batching, resuming and sharding cannot change them."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 _MASK = 2**64 - 1
 _GOLDEN = 0x9E3779B97F4A7C15
@@ -29,23 +30,41 @@ def sample(probabilities: np.ndarray, draws: np.ndarray) -> np.ndarray:
     return (cumulative <= draws[:, None] * cumulative[:, -1:]).sum(1)
 
 
-@contextmanager
-def private_rng(*key: int, device: torch.device | None = None) -> Iterator[None]:
-    """Seed torch's global generators from `key` inside the block, and restore them after it."""
+def private_rng(*key: int) -> "_PrivateGenerator":
+    """Inside the block, this thread's random torch operations draw from a generator of `key`.
+
+    The global generator is shared by all threads, so it is neither seeded nor read.
+    """
     seed = 0
     for part in key:
         seed = ((seed ^ (seed >> 29)) * 0xD1342543DE82EF95 + (int(part) + 1) * _GOLDEN) & _MASK
-    seed ^= seed >> 32
-    if device is None or device.type == "cpu":
-        state = torch.get_rng_state()
-        torch.default_generator.manual_seed(seed)
-        try:
-            yield
-        finally:
-            torch.set_rng_state(state)
-        return
-    with torch.random.fork_rng([device], device_type=device.type):
-        torch.default_generator.manual_seed(seed)
-        generator = torch.Generator(device).manual_seed(seed)
-        torch.get_device_module(device).set_rng_state(generator.get_state(), device)
-        yield
+    return _PrivateGenerator(seed ^ (seed >> 32))
+
+
+class _PrivateGenerator(TorchDispatchMode):
+    def __init__(self, seed: int) -> None:
+        super().__init__()
+        self._generator = cache(lambda device: torch.Generator(device).manual_seed(seed))
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if (seeded := _with_generator(op)) and kwargs.get("generator") is None:
+            given = next((arg.device for arg in args if isinstance(arg, torch.Tensor)), "cpu")
+            device = torch.device(kwargs.get("device") or given)
+            if device.type != "meta":
+                return seeded(*args, **{**kwargs, "generator": self._generator(device)})
+        return op(*args, **kwargs)
+
+
+@cache
+def _with_generator(op: Any) -> Any:
+    """The overload of a random operation that takes a generator, if there is one."""
+    if torch.Tag.nondeterministic_seeded not in getattr(op, "tags", ()):
+        return None
+
+    def arguments(overload: Any) -> set[tuple[str, str]]:
+        return {(argument.name, str(argument.type)) for argument in overload._schema.arguments}
+
+    wanted = arguments(op) | {("generator", "Optional[Generator]")}
+    overloads = (getattr(op.overloadpacket, name) for name in op.overloadpacket.overloads())
+    return next((overload for overload in overloads if arguments(overload) == wanted), None)

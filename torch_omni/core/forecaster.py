@@ -1,33 +1,29 @@
 """The base of every forecaster: checks, the draw, and the record of rounds."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_omni.core.draws import sample, uniforms
+from torch_omni.core.border import to_numpy, to_tensor
+from torch_omni.core.draws import sample
 from torch_omni.core.forecast import Forecast
-from torch_omni.core.grid import GridSpec, make_grid
-from torch_omni.core.inputs import (
-    Inputs,
-    checked,
-    count_rows,
-    memberships,
-    own_inputs,
-    to_numpy,
-)
+from torch_omni.core.grid import Bands
+from torch_omni.core.inputs import Inputs, checked, count_rows, memberships, own_inputs
+from torch_omni.core.isolation import IsolatedModule, isolated
 from torch_omni.core.ledger import Ledger
+from torch_omni.core.notes import Note
 from torch_omni.errors import CheckpointError, InputError
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 
-@dataclass
-class Question:
-    """A checked batch: `x`, `rounds` and `score` (batch,), and `members` (batch, 1 + groups)."""
+@dataclass(frozen=True)
+class Batch(Note):
+    """Checked rows: `x`, `rounds` and `score` (batch,), and `members` (batch, 1 + groups)."""
 
     x: Inputs
     rounds: np.ndarray
@@ -35,36 +31,38 @@ class Question:
     members: np.ndarray
 
 
-@dataclass
-class Answer:
-    """A mixture for each row: `support` and `probabilities`, both (batch, k).
-
-    A forecaster that draws in its own way also sets `level` and `copy`, both (batch,).
-    `context` holds tensors with one row per example, and comes back in `_learn`.
-    """
+class Choice(NamedTuple):
+    """Each row's mixture, `support` and `probabilities` (batch, k), and what was drawn (batch,)."""
 
     support: np.ndarray
     probabilities: np.ndarray
-    level: np.ndarray | None = None
-    copy: np.ndarray | None = None
-    guide: np.ndarray | None = None
-    context: dict[str, Any] = field(default_factory=dict)
+    level: np.ndarray
+    copy: np.ndarray
 
 
-class Forecaster(nn.Module, ABC):
-    """Forecasts with `predict`, then learns with `update`. Subclasses supply the two hooks."""
+def draw(support: np.ndarray, chances: np.ndarray, draws: np.ndarray, bands: Bands) -> Choice:
+    """Draw a level from each row's mixture."""
+    level = support[np.arange(len(draws)), sample(chances, draws)]
+    return Choice(support, chances, level, bands.owner[level])
+
+
+class Forecaster(IsolatedModule, ABC):
+    """Forecasts with `predict`, then learns with `update`. Subclasses supply the two hooks.
+
+    Attributes:
+        grid: (levels,) every value that a forecast may take. It follows `.to(...)`, and sets the
+            dtype and device of forecasts.
+        points: The same as a float64 array, on which the arithmetic is done.
+    """
 
     grid: Tensor
 
-    def __init__(self, grid: GridSpec, levels: int | None, seed: int, groups: int = 0) -> None:
+    def __init__(self, bands: Bands, seed: int, groups: int = 0) -> None:
         super().__init__()
         if groups < 0:
             raise InputError(f"groups counts the groups, so it cannot be {groups}.")
-        self.seed = int(seed)
-        self.groups = groups
-        # The buffer follows `.to(...)` and sets the dtype and device of forecasts.
-        # The arithmetic uses the float64 points, whatever the buffer becomes.
-        self.points = make_grid(grid, levels)
+        self.seed, self.groups = int(seed), groups
+        self._bands, self.points = bands, bands.points
         self.register_buffer("grid", torch.tensor(self.points).float(), persistent=False)
         self._ledger = Ledger()
 
@@ -73,6 +71,12 @@ class Forecaster(nn.Module, ABC):
         """How many rows have been forecast."""
         return self._ledger.issued
 
+    @property
+    def bands(self) -> Tensor:
+        """(copies,) the middle of each copy's levels, in float64: the grid to give to metrics."""
+        return torch.tensor(self._bands.centres)
+
+    @isolated
     def predict(self, x: Inputs, *, score: Any = None, groups: Any = None) -> Forecast:
         """Forecast a batch. Nothing learned changes; only the count of rounds moves on.
 
@@ -81,43 +85,19 @@ class Forecaster(nn.Module, ABC):
             score: (batch,) an existing model's probabilities, to be repaired.
             groups: (batch, groups) memberships in [0, 1], if the forecaster was given `groups`.
         """
-        grid = self.grid
         size = count_rows(x)
-        x = own_inputs(x, grid)
+        x = own_inputs(x, self.grid)
         if groups is None and self.groups:
             raise InputError(f"Pass groups with shape {(size, self.groups)} to predict.")
         if groups is not None and not self.groups:
             raise InputError("To pass groups to predict, build the forecaster with groups=<count>.")
+        score = None if score is None else self._checked_score(score, size)
         rounds = np.arange(self.rounds, self.rounds + size)
-        answer = self._answer(
-            Question(
-                x,
-                rounds,
-                None if score is None else checked("score", score, (size,), 0, 1),
-                memberships(groups, size, self.groups),
-            )
-        )
-        level = self._draw(answer, rounds) if answer.level is None else answer.level
+        forecast = self._predict(Batch(x, rounds, score, memberships(groups, size, self.groups)))
         self._ledger.issued += size
+        return forecast
 
-        def whole(array: np.ndarray) -> Tensor:
-            return torch.from_numpy(array).to(grid.device)
-
-        def real(array: np.ndarray) -> Tensor:
-            return torch.from_numpy(array).to(grid.device, grid.dtype)
-
-        return Forecast(
-            value=real(self.points[level]),
-            level=whole(level),
-            copy=whole(level if answer.copy is None else answer.copy),
-            round=whole(rounds),
-            support=whole(answer.support),
-            probabilities=real(answer.probabilities),
-            grid=grid,
-            guide=None if answer.guide is None else real(answer.guide),
-            context=answer.context,
-        )
-
+    @isolated
     def update(self, forecast: Forecast, y: Any, weight: Any = None) -> None:
         """Learn from the labels of a forecast, however long ago it was made.
 
@@ -126,45 +106,53 @@ class Forecaster(nn.Module, ABC):
             y: (batch,) labels in [0, 1].
             weight: (batch,) non-negative weights. A row of weight 0 is resolved but not learned.
         """
-        if not isinstance(forecast, Forecast) or forecast.grid.shape[0] != len(self.points):
+        sizes = (len(self.points), len(self._bands))
+        if not isinstance(forecast, Forecast) or forecast.grid.shape[0] not in sizes:
             raise InputError("update takes a Forecast that this forecaster's predict returned.")
         size = len(forecast)
-        labels = checked("y", y, (size,), 0, 1)
+        labels = self._checked_labels(y, size)
         weights = np.ones(size) if weight is None else checked("weight", weight, (size,), 0)
         spans = self._ledger.check(to_numpy(forecast.round))
         if weight is not None and not weights.all():
             kept = np.flatnonzero(weights)
             forecast, labels, weights = forecast[kept], labels[kept], weights[kept]
         if len(labels):
-            self._learn(forecast, labels, weights)
+            self._update(forecast, labels, weights)
         self._ledger.close(spans)
 
-    def _draw(self, answer: Answer, rounds: np.ndarray) -> np.ndarray:
-        """(batch,) a level from each row's mixture."""
-        column = sample(answer.probabilities, uniforms(self.seed, rounds))
-        return answer.support[np.arange(len(rounds)), column]
+    @abstractmethod
+    def _predict(self, batch: Batch) -> Forecast:
+        """Choose each row's level, and change nothing."""
 
     @abstractmethod
-    def _answer(self, question: Question) -> Answer:
-        """Choose each row's mixture, and change nothing."""
+    def _update(self, forecast: Forecast, y: np.ndarray, weight: np.ndarray) -> None:
+        """Learn from checked float64 labels and positive weights."""
 
-    @abstractmethod
-    def _learn(self, forecast: Forecast, y: np.ndarray, weight: np.ndarray) -> None:
-        """Learn from checked float64 labels and positive weights, both (batch,)."""
+    def _checked_score(self, score: Any, size: int) -> np.ndarray:
+        return checked("score", score, (size,), 0, 1)
 
-    def train(self, mode: bool = True) -> Self:
-        """Do nothing: modules are in evaluation mode in `predict`, training mode in `update`."""
-        return self
+    def _checked_labels(self, y: Any, size: int) -> np.ndarray:
+        return checked("y", y, (size,), 0, 1)
 
+    def _issue(
+        self, batch: Batch, choice: Choice, notes: Note, guide: np.ndarray | None = None
+    ) -> Forecast:
+        grid = self.grid
+        arrays = {"value": self.points[choice.level], "round": batch.rounds, **choice._asdict()}
+        tensors = {name: to_tensor(array, grid) for name, array in arrays.items()}
+        plain = None if guide is None else to_tensor(guide, grid)
+        return Forecast(**tensors, grid=grid, guide=plain, notes=notes)
+
+    @isolated
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
-        self.grid = torch.tensor(self.points).to(self.grid)  # Round once, from float64.
+        self.grid = to_tensor(self.points.copy(), self.grid)  # Round once, from float64.
         return self
 
     def get_extra_state(self) -> dict[str, Any]:
         return {
             "version": STATE_VERSION,
-            "points": torch.tensor(self.points),
+            "points": self.bands,
             "seed": self.seed,
             "issued": self._ledger.issued,
             "resolved": torch.tensor(self._ledger.edges, dtype=torch.int64),
@@ -173,8 +161,9 @@ class Forecaster(nn.Module, ABC):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         if state["version"] > STATE_VERSION:
             raise CheckpointError("This state was saved by a newer torch_omni. Upgrade to load it.")
-        points = to_numpy(state["points"])
-        if points.shape != self.points.shape or not np.allclose(points, self.points, 0, 1e-12):
+        # Nothing learned depends on the levels within a band, so only the bands must agree.
+        saved, own = to_numpy(state["points"]), self._bands.centres
+        if saved.shape != own.shape or not np.allclose(saved, own, 0, 1e-12):
             raise CheckpointError("The saved forecaster has another grid than this one.")
         self.seed = state["seed"]
         self._ledger = Ledger(state["issued"], state["resolved"].tolist())

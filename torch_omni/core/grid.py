@@ -9,8 +9,41 @@ from torch_omni.errors import InputError
 
 MAX_LEVELS = 16_384
 DEFAULT_LEVELS = 32
+# Between two of 32 levels, a true rate is 4σ off within 30,000 rows. Finer ones postpone that.
+BAND_WIDTH = 64
 
 GridSpec = str | Sequence[float] | np.ndarray | Tensor
+
+
+class Bands:
+    """The levels, cut into runs. Each run is a band, which one copy owns.
+
+    Attributes:
+        points: (levels,) every level. By default each band is the one level at its centre.
+        owner: (levels,) the band of each level.
+        start, stop: (bands,) the index of each band's lowest and highest level.
+        first, last, centres: (bands,) each band's lowest, highest and middle value.
+    """
+
+    def __init__(self, centres: np.ndarray, *fine: np.ndarray) -> None:
+        self.centres, index = centres, np.arange(len(centres))
+        self.points, self.owner = fine or (centres, index)
+        self.start = self.owner.searchsorted(index)
+        self.stop = self.owner.searchsorted(index, "right") - 1
+        self.first, self.last = self.points[self.start], self.points[self.stop]
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+
+def fine_bands() -> Bands:
+    """The default: 32 bands of sin² levels, centred on the 32 levels of the plain sin² grid."""
+    owner = np.arange(DEFAULT_LEVELS).repeat(BAND_WIDTH)
+    return Bands(make_grid("sin2", DEFAULT_LEVELS), make_grid("sin2", len(owner)), owner)
+
+
+def nearest_level(points: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    return ((points[:-1] + points[1:]) / 2).searchsorted(outputs)
 
 
 def make_grid(grid: GridSpec, levels: int | None) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_omni.core.border import to_numpy
 from torch_omni.errors import InputError
 
 # A tensor with one row per example, or a dict, tuple or list of such inputs.
@@ -14,16 +15,21 @@ Inputs = Any
 Rows = np.ndarray | slice
 
 
-def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
-    """Apply `function` to each tensor in nested containers, and keep everything else."""
+def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
+    """Apply `function` to whatever nested dicts, tuples and lists hold."""
     if isinstance(tree, Tensor):
         return function(tree)
     if isinstance(tree, Mapping):
-        return {key: map_tensors(function, value) for key, value in tree.items()}
+        return {key: map_leaves(function, value) for key, value in tree.items()}
     if isinstance(tree, tuple | list):
-        items = [map_tensors(function, value) for value in tree]
+        items = [map_leaves(function, value) for value in tree]
         return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
-    return tree
+    return function(tree)
+
+
+def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
+    """Apply `function` to each tensor in nested containers, and keep everything else."""
+    return map_leaves(lambda leaf: function(leaf) if isinstance(leaf, Tensor) else leaf, tree)
 
 
 def take_rows(x: Inputs, rows: Rows) -> Inputs:
@@ -32,14 +38,6 @@ def take_rows(x: Inputs, rows: Rows) -> Inputs:
         return map_tensors(lambda tensor: tensor[rows], x)
     index = torch.from_numpy(rows)
     return map_tensors(lambda tensor: tensor.index_select(0, index.to(tensor.device)), x)
-
-
-def to_numpy(tensor: Tensor) -> np.ndarray:
-    """View a tensor as an array where that is possible, and copy it otherwise."""
-    try:
-        return tensor.numpy()  # Several times faster than forcing.
-    except (TypeError, RuntimeError):
-        return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
 
 
 def count_rows(x: Inputs) -> int:
@@ -68,12 +66,12 @@ def own_inputs(x: Inputs, like: Tensor) -> Inputs:
     def own(tensor: Tensor) -> Tensor:
         if not tensor.is_floating_point():
             return tensor.to(like.device, copy=True)
-        tensor = tensor.detach().to(like.device, like.dtype, copy=True)
+        tensor = tensor.detach().to(like.dtype, copy=True)
         finite = np.isfinite(to_numpy(tensor)) if tensor.is_cpu else tensor.isfinite()
         if not finite.all():
             row = int(tensor.isfinite().logical_not().nonzero()[0, 0])
             raise InputError(f"x holds NaN or infinity in row {row} of the batch.")
-        return tensor
+        return tensor.to(like.device)
 
     return map_tensors(own, torch.tensor(x) if isinstance(x, np.ndarray) else x)
 

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
+import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_omni.errors import OmniError
 
@@ -14,7 +15,7 @@ Arrays = tuple[np.ndarray, ...]
 class Ranks:
     """The default `torch.distributed` group if enabled and started, else this process alone.
 
-    Every member sees the whole batch, computes on its own share, and ends with the same result.
+    Every rank sees the whole batch, computes on its own share, and ends with the same result.
     """
 
     def __init__(self, enabled: bool = False) -> None:
@@ -39,7 +40,7 @@ class Ranks:
         return np.flatnonzero(self.owners(rows) == self.rank)
 
     def by_rows(self, rows: int, compute: Callable[[np.ndarray], Arrays]) -> Arrays:
-        """Run `compute` on each member's share and join the per-row results, on every member."""
+        """Run `compute` on each rank's share and join the per-row results, on every rank."""
         share = self.share(rows)
         if self.size == 1:
             return compute(share)
@@ -59,6 +60,22 @@ class Ranks:
         return tuple(np.concatenate(pieces) for pieces in zip(*results, strict=True))
 
     def add_up(self, tensor: Tensor) -> None:
-        """Replace `tensor` by its sum over the members."""
+        """Replace `tensor` by its sum over the ranks."""
         if self.size > 1:
             dist.all_reduce(tensor)
+
+    def add_up_gradients(self, module: nn.Module, leader: int) -> None:
+        """Give every rank the summed gradients of `module`, and the buffers of rank `leader`.
+
+        A parameter that no rank has a gradient for keeps none, so its optimiser skips it as it
+        would in one process.
+        """
+        parameters = [p for p in module.parameters() if p.requires_grad]
+        grads = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in parameters]
+        pieces = [grads[0].new_tensor([p.grad is not None for p in parameters]), *grads]
+        self.add_up(flat := torch.cat([piece.reshape(-1) for piece in pieces]))
+        present, *sums = flat.split([piece.numel() for piece in pieces])
+        for parameter, grad, count in zip(parameters, sums, present.tolist(), strict=True):
+            parameter.grad = grad.view_as(parameter) if count else None
+        for buffer in module.buffers():
+            self.add_up(buffer if self.rank == leader else buffer.zero_())

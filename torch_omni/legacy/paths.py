@@ -27,6 +27,7 @@ _MOVED = {
     "monitors": "legacy.monitors",
     "config": "runs.config",
     "protocol": "core",
+    "oracles.objectives": "core.targets",
 }
 
 

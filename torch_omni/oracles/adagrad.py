@@ -1,19 +1,17 @@
-"""AdaGrad's step as one call of torch's fused kernel.
-
-At these sizes, the bookkeeping in `torch.optim` costs more than the arithmetic.
-"""
+"""AdaGrad's step as one call. At these sizes, `torch.optim`'s bookkeeping costs more than it."""
 
 from typing import Any
 
 import torch
 from torch import Tensor, optim
+from torch.optim.adagrad import adagrad
 
-_SETTINGS = ("lr", "weight_decay", "lr_decay", "eps", "maximize")
-_ANY_STEP = torch.ones(())  # The count of steps only matters with lr_decay.
+_SETTINGS = ("weight_decay", "lr_decay", "eps", "maximize")
+_ANY_STEP = torch.ones((), dtype=torch.float32)  # The count only matters with lr_decay.
 
 
 def is_plain_adagrad(optimizer: optim.Optimizer, parameters: list[Any]) -> bool:
-    """Whether `fused_step` does all that `optimizer` would do to `parameters`."""
+    """Whether `adagrad_step` does all that `optimizer` would do to `parameters`."""
     groups = optimizer.param_groups
     return (
         type(optimizer) is optim.Adagrad
@@ -26,16 +24,20 @@ def is_plain_adagrad(optimizer: optim.Optimizer, parameters: list[Any]) -> bool:
     )
 
 
-def fused_step(
-    values: list[Tensor], gradients: list[Tensor], sums: list[Tensor], group: dict[str, Any]
+@torch.no_grad()
+def adagrad_step(
+    values: list[Tensor], grads: list[Tensor], sums: list[Tensor], group: Any, pace: float = 1.0
 ) -> None:
-    """Step `values` and their `sums` of squared gradients in place, with a group's settings."""
-    steps = [_ANY_STEP] * len(values)
-    torch._fused_adagrad_(values, gradients, sums, steps, **{key: group[key] for key in _SETTINGS})
+    """Step `values` and their `sums` of squared gradients in place, at `pace` times the rate."""
+    settings = {"lr": pace * group["lr"], **{key: group[key] for key in _SETTINGS}}
+    if fused := getattr(torch, "_fused_adagrad_", None):  # Private, so it may go.
+        fused(values, grads, sums, [_ANY_STEP] * len(values), **settings)
+    else:
+        adagrad(values, grads, sums, [_ANY_STEP.clone() for _ in values], **settings)
 
 
-def try_fused_step(optimizer: optim.Optimizer, parameters: list[Any]) -> bool:
-    """Take the step of `optimizer`, or return False if the kernel cannot."""
+def try_fused_step(optimizer: optim.Optimizer, parameters: list[Any], pace: float = 1.0) -> bool:
+    """Take the step of `optimizer`, or return False if `adagrad_step` cannot."""
     if not is_plain_adagrad(optimizer, parameters):
         return False
     moved = [p for p in parameters if p.grad is not None]
@@ -44,8 +46,7 @@ def try_fused_step(optimizer: optim.Optimizer, parameters: list[Any]) -> bool:
     # The kernel walks all three through memory together.
     if any(t.is_sparse or not t.is_contiguous() for t in (*moved, *gradients, *sums)):
         return False
-    with torch.no_grad():
-        fused_step(moved, gradients, sums, optimizer.param_groups[0])
+    adagrad_step(moved, gradients, sums, optimizer.param_groups[0], pace)
     for state in states:
         state["step"].numpy()[...] += 1
     return True

@@ -1,14 +1,19 @@
 """Find and adjust the parts of a user's module. Callers pass a private copy."""
 
 import copy
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.dropout import _DropoutNd
 from torch.nn.parameter import is_lazy
 
 from torch_omni.errors import InputError
 
 _RESHAPES = ("View", "Squeeze", "Reshape", "Select", "Slice", "UnsafeView", "Alias", "ToCopy")
+_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+GLOBAL_HOOKS = [getattr(nn.modules.module, f"_global{kind}") for kind in _HOOKS]
+_RANDOM_IN_TRAINING = (_DropoutNd, nn.RReLU, nn.RNNBase, nn.MultiheadAttention)
 
 
 def private_copy(module: nn.Module) -> nn.Module:
@@ -30,15 +35,32 @@ def has_lazy_layers(module: nn.Module) -> bool:
     return any(is_lazy(tensor) for tensor in (*module.parameters(), *module.buffers()))
 
 
-def output_layer(module: nn.Module) -> nn.Linear | None:
-    """The last linear layer with one output, if there is one."""
-    layers = [m for m in module.modules() if isinstance(m, nn.Linear) and m.out_features == 1]
+def hook_tables(module: nn.Module) -> list[dict[int, Any]]:
+    """The live tables of every hook that a call of `module` could run, `GLOBAL_HOOKS` aside."""
+    return [getattr(layer, kind) for layer in module.modules() for kind in _HOOKS]
+
+
+def may_be_random(module: nn.Module, training: bool) -> bool:
+    """False only if every layer is of a known type that draws nothing in that mode."""
+    noisy = (nn.FractionalMaxPool2d, nn.FractionalMaxPool3d, *_RANDOM_IN_TRAINING * training)
+    return any(
+        not type(layer).__module__.startswith(("torch.nn.modules.", "torch_omni.networks."))
+        or isinstance(layer, noisy)
+        or "forward" in vars(layer)
+        or callable(vars(layer).get("activation"))  # A transformer layer takes any function.
+        for layer in module.modules()
+    )
+
+
+def output_layer(module: nn.Module, outputs: int = 1) -> nn.Linear | None:
+    """The last linear layer with that many outputs, if there is one."""
+    layers = [m for m in module.modules() if isinstance(m, nn.Linear) and m.out_features == outputs]
     return layers[-1] if layers else None
 
 
-def silence(module: nn.Module) -> bool:
+def silence(module: nn.Module, outputs: int = 1) -> bool:
     """Zero the output layer, so that a copy starts at no correction and still has a gradient."""
-    layer = output_layer(module)
+    layer = output_layer(module, outputs)
     if layer is None or not isinstance(layer.weight, nn.Parameter):
         return False
     if not layer.weight.requires_grad:

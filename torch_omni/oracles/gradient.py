@@ -11,27 +11,28 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch_omni.core.inputs import map_tensors
 from torch_omni.errors import InputError
 from torch_omni.oracles.adagrad import try_fused_step
-from torch_omni.oracles.closure import AffineClosure
+from torch_omni.oracles.anatomy import GLOBAL_HOOKS, hook_tables
 
 OptimizerFactory = Callable[[list[nn.Parameter]], optim.Optimizer]
 
 # Statistics of fewer rows are mostly noise, and one row has none.
 BATCH_NORM_ROWS = 8
+SCALE, SHIFT, GAIN, FIRST_GROUP = range(4)
 
 
-class GradientLearner(AffineClosure):
-    """An affine-closed module with an optimiser of its own, which it saves and moves with it."""
+class GradientLearner(nn.Module):
+    """A module f, closed under affine maps, with an optimiser that it saves and moves with it.
+
+    Each output is scale·f(x) + shift + gain·offset + ⟨group weights, groups⟩. With no offset and
+    no groups, that is the paper's a·f(x) + b. The `coefficients` of all outputs are one vector,
+    because an optimiser's cost is mostly per tensor.
+    """
 
     def __init__(
-        self,
-        module: nn.Module,
-        make_optimizer: OptimizerFactory,
-        *,
-        groups: int,
-        scale: float,
-        like: Tensor,
+        self, module: nn.Module, make_optimizer: OptimizerFactory, coefficients: Tensor
     ) -> None:
-        super().__init__(module, groups, scale, like)
+        super().__init__()
+        self.module, self.coefficients = module, nn.Parameter(coefficients.clone())
         self.eval()
         self.trainable = [p for p in self.parameters() if p.requires_grad]
         try:
@@ -43,16 +44,28 @@ class GradientLearner(AffineClosure):
             ) from error
         # Only layers that may behave differently in training need their mode switched.
         self._modal = [m for m in module.modules() if not _is_frozen(m)]
+        self._hooks = hook_tables(module)
+        names = [*dict(module.named_parameters()), *dict(module.named_buffers())]
+        paths = [(name, *name.rpartition(".")) for name in names]
+        self._homes = [(name, module.get_submodule(path), own) for name, path, _, own in paths]
+
+    @property
+    def hooked(self) -> bool:
+        """Whether calling the module would run a hook, so that it must really be called."""
+        return any(self._hooks) or any(GLOBAL_HOOKS)
+
+    def tensors(self) -> dict[str, Tensor]:
+        """The module's parameters and buffers, found faster than by walking it."""
+        return {name: getattr(layer, own) for name, layer, own in self._homes}
 
     @contextmanager
     def learning(self, rows: int) -> Iterator[None]:
-        """Training mode for a batch of `rows`, with gradients on."""
+        """Training mode for a batch of `rows`."""
         for layer in self._modal:
             few = isinstance(layer, _BatchNorm) and rows < BATCH_NORM_ROWS
             object.__setattr__(layer, "training", not few)  # nn.Module's own is 20x slower.
         try:
-            with torch.enable_grad():
-                yield
+            yield
         finally:
             for layer in self._modal:
                 object.__setattr__(layer, "training", False)
@@ -60,18 +73,22 @@ class GradientLearner(AffineClosure):
     def keep_in_evaluation_mode(self) -> None:
         self._modal = []
 
-    def gradient_is_finite(self) -> bool:
-        total = 0.0
-        for parameter in self.trainable:
-            if (grad := parameter.grad) is not None:
-                total += float((grad.coalesce().values() if grad.is_sparse else grad).sum())
-        return total - total == 0
-
-    def step(self, recompute: Callable[[], float]) -> None:
-        """Apply the gradients in place. `recompute` refreshes them, for line searches."""
-        optimizer = self.optimizer
-        if try_fused_step(optimizer, self.trainable):
+    def step(self, recompute: Callable[[], float], pace: float = 1.0) -> None:
+        """Step at `pace` times the rate. `recompute` refreshes the gradients, for line searches."""
+        if try_fused_step(self.optimizer, self.trainable, pace):
             return
+        paced = [group for group in self.optimizer.param_groups if group.get("lr") and pace != 1]
+        rates = [group["lr"] for group in paced]
+        try:
+            for group in paced:
+                group["lr"] = pace * group["lr"]
+            self._step(recompute)
+        finally:
+            for group, rate in zip(paced, rates, strict=True):
+                group["lr"] = rate
+
+    def _step(self, recompute: Callable[[], float]) -> None:
+        optimizer = self.optimizer
         if isinstance(optimizer, optim.LBFGS):
             optimizer.step(recompute)
             return
@@ -90,6 +107,7 @@ class GradientLearner(AffineClosure):
     def get_extra_state(self) -> dict[str, Any]:
         return self.optimizer.state_dict()
 
+    @torch.inference_mode(False)
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.optimizer.load_state_dict(map_tensors(torch.clone, state))
 

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from torch_omni.core.draws import private_rng
-from torch_omni.core.inputs import Inputs, count_rows, map_tensors, take_rows
+from torch_omni.core.inputs import Inputs, count_rows, map_tensors, own_inputs, take_rows
 from torch_omni.errors import InputError, OmniError
 from torch_omni.oracles.anatomy import drop_final_sigmoid, ends_in_sigmoid, private_copy
-from torch_omni.oracles.closure import AffineClosure, one_per_row
+from torch_omni.oracles.calling import call_module, shaped
 from torch_omni.oracles.interface import Oracle
+from torch_omni.swap.backend import SIGMOID_WARNING
 from torch_omni.swap.forecaster import SwapForecaster
-from torch_omni.swap.gradient_bank import SIGMOID_WARNING
 
 _ROWS_TRIED_ALONE = 32
 
@@ -32,12 +32,13 @@ def check_oracle(module: nn.Module, example_input: Inputs, **options: Any) -> No
     if isinstance(example_input, np.ndarray):
         example_input = torch.tensor(example_input)
     try:
-        with private_rng(0), warnings.catch_warnings():
+        with torch.inference_mode(False), private_rng(0), warnings.catch_warnings():
             warnings.filterwarnings("ignore", SIGMOID_WARNING[:30])
             # Playing first reports a module that cannot run in the forecaster's own words.
             forecaster = _play(module, example_input, options)
-            x = forecaster.predict(example_input, groups=_no_groups(forecaster, example_input))
-            problems = _inspect(private_copy(module), x.context["x"], options)
+            problems = _inspect(
+                private_copy(module), own_inputs(example_input, forecaster.grid), options
+            )
     except OmniError as error:
         problems = [str(error)]
     if problems:
@@ -62,13 +63,12 @@ def _inspect(module: nn.Module, x: Inputs, options: dict[str, Any]) -> list[str]
     sigmoid_link = options.get("link", "sigmoid") == "sigmoid"
     if sigmoid_link:
         drop_final_sigmoid(module)
-    closure = AffineClosure(module, 0, 1.0, torch.zeros(()))
 
     def output(batch: Inputs) -> Tensor:
         batch, rows = map_tensors(torch.clone, batch), count_rows(batch)
         if isinstance(module, Oracle):
-            return one_per_row(module.predict(batch), rows, module)
-        return closure.evaluate(batch, rows)
+            return shaped(module.predict(batch), (rows,), module)
+        return call_module(module, batch, (rows,))
 
     with torch.enable_grad():
         output(x)  # Lazy layers take their shapes.

@@ -1,80 +1,188 @@
-"""Push back on any group whose calibration error has outgrown chance."""
+"""The guard: bettors who grow rich on any lasting bias, and whose stakes then remove it.
 
-from typing import NamedTuple
+A bettor has a group, a range of bands, a direction and a fraction. It stakes that fraction of
+its wealth on each row of its group that is forecast in its range. The reduction plays so that
+the stakes win no more than the copies lose, and a bias would make some bettor's wealth grow
+exponentially, so no bias lasts. docs/theory.md has the proof.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from torch_omni.core.forecaster import Batch
+from torch_omni.core.grid import Bands
+from torch_omni.core.notes import Note
 from torch_omni.core.statistics import Statistics
-from torch_omni.oracles.objectives import Mean, Objective, Quantile
+from torch_omni.core.targets import Target
 
-_VARIANCE_PRIOR = 5.0
+_CELLS = 16  # A range is made of cells, each a run of bands.
+_FIRST_WEALTH = 3e-3
+_FULL_WEALTH_GROUPS = 300  # More groups than this share the same total.
+_INCOME_ROWS = 100_000
+_MOST_WEALTH = 1e30  # Only where no proof holds, as with Algorithm 1, can wealth run away.
 
 
-class _Push(NamedTuple):
+@dataclass(frozen=True)
+class GuardNote(Note):
+    """`settled` (batch,) is the weight that the guard had settled when it staked on each row."""
+
+    settled: np.ndarray
+
+
+class Stakes(NamedTuple):
+    """The summed stake h on each row is `table[row, cell[band]]`, with any outputs between."""
+
+    table: np.ndarray
+    cell: np.ndarray
+
+
+class Guard(Protocol):
+    def stake(self, batch: Batch) -> tuple[Stakes, GuardNote | None]:
+        """Bet on a batch, and change nothing. The note comes back in `settle`."""
+
+    def settle(
+        self, batch: Batch, note: Any, level: np.ndarray, y: np.ndarray, weight: np.ndarray
+    ) -> None:
+        """Collect what the stakes won at the levels that were played."""
+
+
+class NoGuard(NamedTuple):
+    """Stakes nothing."""
+
     bands: int
-    tolerance: float  # The σ that is put down to chance.
-    logits: float  # The shift for one σ beyond it.
-    power: int
-    shown: float  # The share of the shift that a copy sees when it learns, and so may undo.
+    shape: tuple[int, ...]
+
+    def stake(self, batch: Batch) -> tuple[Stakes, None]:
+        return Stakes(
+            np.zeros((len(batch.rounds), *self.shape, 1)), np.zeros(self.bands, int)
+        ), None
+
+    def settle(
+        self, batch: Batch, note: None, level: np.ndarray, y: np.ndarray, weight: np.ndarray
+    ) -> None:
+        pass
 
 
-# Pushing a mean costs accuracy, so it waits for evidence. Pushing a quantile costs little.
-# Part of the shift stays hidden because a copy can be calibrated while its level is not: against
-# an adversary that sits between two levels, or with tied scores.
-_PUSH = {Mean: _Push(16, 2.5, 0.3, 1, 0.8), Quantile: _Push(1, 1.0, 0.08, 2, 0.0)}
-_LARGEST_SHIFT = 1.8  # In logits.
-_SIGNS = np.array([[1.0], [-1.0]])
+class BettingGuard(Statistics):
+    """Holds every bettor's wealth, and touches only the groups that a batch has rows in.
 
-
-class GroupGuard(Statistics):
-    """Keeps each group's residual by band of levels, and leans against the large ones.
-
-    A copy sees only its own level, so it cannot notice a small bias that runs across many
-    levels. Where a group's residual over some range of bands is beyond chance, the guard shifts
-    the guide, for that group and those bands, by more as the excess grows.
+    Attributes:
+        wealth: (groups, fractions, up or down, outputs, ranges). Everyone is the first group.
+        settled: (groups,) the weight of each group's rows so far.
+        delay: The weight that was settled between the latest label's forecast and its arrival.
     """
 
-    def __init__(
-        self, groups: int, grid: np.ndarray, objective: Objective, force: float = 1.0
-    ) -> None:
+    fractions = 0.5 ** np.arange(1, 16, 2)
+
+    def __init__(self, groups: int, bands: Bands, target: Target) -> None:
         super().__init__()
-        self.objective = objective
-        self._grid = grid
-        bands, self._tolerance, logits, self._power, self.shown = _PUSH[type(objective)]
-        self._nudge, self._limit = force * logits * objective.unit, _LARGEST_SHIFT * objective.unit
-        bands = min(bands, len(grid))
-        self._band = np.arange(len(grid)) * bands // len(grid)
-        self.residuals = np.zeros((bands, groups))
-        self.variances = np.zeros(groups)
-        self.pressure = np.zeros((bands, groups))
+        self.target, self._bands = target, bands
+        self.cells = min(_CELLS, len(bands))
+        self._cell = np.arange(len(bands)) * self.cells // len(bands)
+        middles = np.bincount(self._cell, bands.centres) / np.bincount(self._cell)
+        profiles = _profiles(np.maximum(target.variance(middles), 1e-3))
+        scale = _FIRST_WEALTH * min(1, _FULL_WEALTH_GROUPS / groups)
+        self._first_wealth = (scale * profiles.max(1)).astype(np.float32)
+        self._profiles = share = (profiles / profiles.max(1, keepdims=True)).astype(np.float32)
+        # Maps each cell's residual, and its fees at its top and bottom, to each bettor's gain.
+        steps, none = np.diff(share, prepend=0, append=0), np.zeros_like(share)
+        up, down = np.minimum(steps[:, 1:], 0), np.minimum(-steps[:, :-1], 0)
+        self._payoffs = np.block([[share, up, none], [-share, none, down]]).T.astype(np.float32)
+        # Each level, and its neighbours above and below where those lie in another cell.
+        points, crosses = bands.points, np.diff(self._cell[bands.owner]) > 0
+        above = np.append(np.where(crosses, points[1:], points[:-1]), max(1.0, points[-1]))
+        below = np.append(min(-1e-300, points[0]), np.where(crosses, points[:-1], points[1:]))
+        self._points = np.array([points, above, below])
+        self.wealth = np.tile(
+            self._first_wealth, (groups, len(self.fractions), 2, target.outputs, 1)
+        )
+        self.settled, self.delay = np.zeros(groups), np.zeros(())
 
-    def shifts(self, members: np.ndarray) -> np.ndarray:
-        """Map memberships (batch, groups) to raw shifts (batch, bands)."""
-        total = members @ self.pressure.T.astype(members.dtype)
-        return np.minimum(np.maximum(self._nudge * total, -self._limit), self._limit)
+    def given(self) -> float:
+        """All the wealth that the bettors have been given, which bounds what they can cost."""
+        bettors = self.wealth[0].size // len(self._first_wealth)
+        return float(bettors * self._first_wealth.sum() * _income(self.settled).sum())
 
-    def band(self, level: np.ndarray) -> np.ndarray:
-        return self._band[level]
+    def credit(self, residuals: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """About the wealth after `residuals` (groups, cells) with `variances` (groups,)."""
+        signed = self.fractions[:, None, None] * np.array([[1], [-1]])
+        won = (residuals @ self._profiles.T)[:, None, None]
+        # The whole group's variance stands in for the range's, which errs on the low side.
+        growth = signed * won - signed**2 * variances[:, None, None, None] / 2
+        return (self._first_wealth * np.exp(growth.clip(-5, 3)))[:, :, :, None]
 
-    def update(
-        self, members: np.ndarray, level: np.ndarray, y: np.ndarray, weight: np.ndarray
+    def _fractions(self, groups: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """(groups, fractions), capped so that no bettor risks more than it has."""
+        pending = self.delay * self.settled[groups] / max(self.settled[0], 1e-300)
+        return np.minimum(self.fractions, 1 / (rows + pending)[:, None]).astype(np.float32)
+
+    def stake(self, batch: Batch) -> tuple[Stakes, GuardNote]:
+        rows = batch.members.sum(0)
+        groups = (rows * self.settled).nonzero()[0]  # A group bets from its first label on.
+        size, (ranges, cells) = self.wealth[0, 0].size, self._profiles.shape
+        wealth = self.wealth[groups].reshape(len(groups), len(self.fractions), size)
+        stakes = (self._fractions(groups, rows[groups])[:, None] @ wealth)[:, 0]
+        net = stakes[:, : size // 2] - stakes[:, size // 2 :]
+        by_cell = (net.reshape(-1, ranges) @ self._profiles).reshape(
+            -1, self.target.outputs * cells
+        )
+        table = (batch.members[:, groups] @ by_cell).reshape(-1, *self.target.shape, cells)
+        return Stakes(table, self._cell), GuardNote(np.full(len(table), self.settled[0]))
+
+    def settle(
+        self,
+        batch: Batch,
+        note: GuardNote | None,
+        level: np.ndarray,
+        y: np.ndarray,
+        weight: np.ndarray,
     ) -> None:
-        played = self._grid[level]
-        terms = np.zeros((len(self.residuals) + 1, len(y)), members.dtype)
-        terms[self._band[level], np.arange(len(y))] = weight * self.objective.residual(played, y)
-        terms[-1] = weight**2 * self.objective.variance(played)
-        sums = terms @ members
-        self.residuals += sums[:-1]
-        self.variances += sums[-1]
-        sigmas = self.residuals / np.sqrt(self.variances + _VARIANCE_PRIOR)
-        # No range can exceed the sum of the terms of one sign, which clears most groups cheaply.
-        twice_largest = np.abs(sigmas).sum(0) + np.abs(sigmas.sum(0))
-        suspects = (twice_largest > 2 * self._tolerance).nonzero()[0]
-        # The largest sum over a range that holds band b joins the best start at or before b
-        # to the best end at or after it. The second sign gives the most negative sum.
-        signed = sigmas[:, None, suspects] * _SIGNS
-        through = signed.cumsum(0)
-        worst = np.maximum.accumulate(through[::-1])[::-1] - np.minimum.accumulate(through - signed)
-        excess = np.maximum(worst - self._tolerance, 0) ** self._power
-        self.pressure[...] = 0
-        self.pressure[:, suspects] = excess[:, 0] - excess[:, 1]
+        self.delay[...] = 0 if note is None else self.settled[0] - note.settled[0]
+        rows = weight @ batch.members
+        groups = rows.nonzero()[0]
+        gains = self._gains(batch.members[:, groups], level, y, weight)
+        growth = np.einsum("gf,gn->gfn", self._fractions(groups, rows[groups]), gains)
+        growth += 1
+        growth *= self.wealth[groups].reshape(growth.shape)
+        before = _income(self.settled[groups])
+        self.settled += rows
+        income = (_income(self.settled[groups]) - before).astype(np.float32)
+        growth += np.outer(income, np.tile(self._first_wealth, 2 * self.target.outputs))[:, None]
+        if not 0 <= growth.min() <= growth.max() <= _MOST_WEALTH:
+            growth = growth.clip(0, _MOST_WEALTH)
+        self.wealth[groups] = growth.reshape(-1, *self.wealth.shape[1:])
+
+    def _gains(
+        self, members: np.ndarray, level: np.ndarray, y: np.ndarray, weight: np.ndarray
+    ) -> np.ndarray:
+        """(groups, 2·outputs·ranges) what a stake of 1 has won, upward and then downward."""
+        # Where a stake ends between two levels, it is paid as if the forecast were the outer one.
+        # Otherwise it could live for ever off a true value that lies between two levels.
+        at, above, below = self.target.residual(self._points[:, level], y)
+        terms = np.zeros((level.size, 3, self.cells), np.float32)
+        cell = self._cell[self._bands.owner[level.ravel()]]
+        terms[np.arange(level.size), :, cell] = np.reshape([at, at - above, below - at], (3, -1)).T
+        sums = members.T @ (terms.reshape(len(y), -1) * weight[:, None].astype(np.float32))
+        gains = sums.reshape(-1, len(self._payoffs)) @ self._payoffs
+        by_direction = gains.reshape(len(sums), self.target.outputs, 2, -1).swapaxes(1, 2)
+        return by_direction.reshape(len(sums), -1)
+
+
+def _income(rows: np.ndarray) -> np.ndarray:
+    """All that a bettor has been given, in first wealths. Bold ones would else go broke early."""
+    return np.sqrt(1 + rows / _INCOME_ROWS)
+
+
+def _profiles(variance: np.ndarray) -> np.ndarray:
+    """(ranges, cells) how much each bettor stakes in each cell, given the cells' variances.
+
+    The ranges are runs of 1, 2, 4, ... cells that overlap by half. Stakes follow the variance,
+    since a shift that is harmless at ½ ruins a forecast of 0.01. The last range is all cells alike.
+    """
+    cells, runs = np.arange(len(variance)), []
+    for width in (2**power for power in range(int(cells[-1]).bit_length() + 1)):
+        starts = np.arange(0, max(len(cells) - width // 2, 1), max(width // 2, 1))[:, None]
+        runs.append((starts <= cells) & (cells < starts + width))
+    return np.vstack([np.vstack(runs) * variance / variance.max(), np.full(len(cells), 0.1)])

@@ -1,66 +1,74 @@
 """The guide: one instance of the module that learns from every row."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor, nn
+from torch import nn
 
-from torch_omni.core.inputs import to_numpy
+from torch_omni.core.border import to_numpy, to_tensor
+from torch_omni.core.forecaster import Batch
+from torch_omni.core.notes import Note
 from torch_omni.core.ranks import Arrays, Ranks
+from torch_omni.core.targets import Target
 from torch_omni.errors import InputError
 from torch_omni.oracles.anatomy import output_layer
 from torch_omni.oracles.gradient import GradientLearner
-from torch_omni.oracles.objectives import Objective
-from torch_omni.swap.bank import Batch
-from torch_omni.swap.gradient_bank import GradientBank
+from torch_omni.swap.copies import Features
+from torch_omni.swap.module_copies import ModuleCopies
+from torch_omni.swap.offsets import Advice
 
 
-def trunk_head(module: nn.Module) -> nn.Linear:
-    """The layer that each level gets its own copy of. What feeds it is the trunk."""
-    head = output_layer(module)
+@dataclass(frozen=True)
+class GuideNote(Note):
+    """`offset` (batch,) is what the guide was given to start from."""
+
+    offset: np.ndarray
+
+
+class Guide(ModuleCopies):
+    """An offset. It never sees the groups, so that it stays the plain network to compare with."""
+
+    def __init__(self, learner: GradientLearner, target: Target, ranks: Ranks) -> None:
+        super().__init__([learner], target, ranks, label="the guide")
+
+    def advise(self, batch: Batch, advice: Advice, seed: int) -> tuple[Advice, GuideNote]:
+        features = _features(batch, advice.offset, seed)
+        raw, *trunk = self.ranks.by_rows(len(batch.rounds), lambda rows: self._run(features, rows))
+        x = to_tensor(trunk[0], self.members[0].coefficients) if trunk else None
+        return Advice(raw, raw, x), GuideNote(advice.offset)
+
+    def _run(self, features: Features, rows: np.ndarray) -> Arrays:
+        return (self.evaluate(features, np.zeros(len(rows), np.int64), rows),)
+
+    def update(
+        self, batch: Batch, note: GuideNote, y: np.ndarray, weight: np.ndarray, seed: int
+    ) -> None:
+        self.learn(_features(batch, note.offset, seed), np.zeros(len(y), np.int64), y, weight)
+
+
+class TrunkGuide(Guide):
+    """A guide that also hands the copies the features under its last layer."""
+
+    def _run(self, features: Features, rows: np.ndarray) -> Arrays:
+        seen: list[Any] = []
+        head = trunk_head(self.members[0].module, self.target.outputs)
+        with head.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0])):
+            (raw,) = super()._run(features, rows)
+        if not seen or seen[-1].numel() != len(rows) * head.in_features:
+            raise InputError("A shared trunk needs a last layer that runs once on each row.")
+        return raw, to_numpy(seen[-1]).reshape(len(rows), -1)
+
+
+def trunk_head(module: nn.Module, outputs: int) -> nn.Linear:
+    """The layer that each band gets its own copy of. What feeds it is the trunk."""
+    head = output_layer(module, outputs)
     if head is None:
-        raise InputError("A shared trunk needs a module that ends in nn.Linear(features, 1).")
+        raise InputError(
+            f"A shared trunk needs a module that ends in nn.Linear(features, {outputs})."
+        )
     return head
 
 
-class Guide(GradientBank):
-    """A bank of one, which can also hand out the features under its last layer."""
-
-    def __init__(
-        self, learner: GradientLearner, objective: Objective, ranks: Ranks, shares_trunk: bool
-    ) -> None:
-        super().__init__([learner], "the guide", objective, ranks)
-        self._head: str | None = None  # The name of the layer that the trunk feeds.
-        if shares_trunk:
-            self.layout = None
-            head = trunk_head(learner.module)
-            self._head = next(name for name, layer in learner.named_modules() if layer is head)
-
-    def advise(self, batch: Batch, offset: np.ndarray) -> tuple[np.ndarray, Tensor | None]:
-        """Return the raw output (batch,) and, with a shared trunk, features (batch, width)."""
-        batch = _without_groups(batch)
-
-        def compute(rows: np.ndarray) -> Arrays:
-            first = np.zeros(len(rows), np.int64)
-            if self._head is None:
-                return (self.evaluate(batch, first, rows, offset[rows]),)
-            seen: list[Any] = []
-            head: Any = self.members[0].get_submodule(self._head)
-            with head.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0])):
-                raw = self.evaluate(batch, first, rows, offset[rows])
-            if not seen or seen[-1].numel() != len(rows) * head.in_features:
-                raise InputError("A shared trunk needs a last layer that runs once on each row.")
-            return raw, to_numpy(seen[-1]).reshape(len(rows), -1)
-
-        raw, *features = self.ranks.by_rows(len(offset), compute)
-        like = self.members[0].coefficients
-        return raw, torch.from_numpy(features[0]).to(like) if features else None
-
-    def teach(self, batch: Batch, offset: np.ndarray, y: np.ndarray, weight: np.ndarray) -> None:
-        self.learn(_without_groups(batch), np.zeros(len(y), np.int64), offset, y, weight)
-
-
-def _without_groups(batch: Batch) -> Batch:
-    """The guide never sees groups, so that it stays the plain network to compare with."""
-    return Batch(batch.x, batch.groups[:, :0], batch.rounds, batch.seed)
+def _features(batch: Batch, offset: np.ndarray, seed: int) -> Features:
+    return Features(batch.x, batch.members[:, :0], offset, False, batch.rounds, seed)

@@ -1,58 +1,76 @@
-"""Choose a copy by hedging between two neighbours that point at each other.
+"""Choose a copy by hedging between two neighbouring levels that point at each other.
 
-Let g_i = o_i(x) − p_i. Find i with g_i ≥ 0 ≥ g_{i+1} and mix the two levels so that E[g] = 0.
-For either label the expected squared loss then exceeds the chosen copy's by at most Δ²/4,
-where Δ = p_{i+1} − p_i.
+Let g_j be the aim of level j's copy, less p_j. Find j with g_j ≥ 0 ≥ g_{j+1} and mix the two
+levels so that E[g] = 0. For any label the expected squared loss then exceeds the chosen copy's
+by at most Δ²/4, where Δ = p_{j+1} − p_j.
 """
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-# Maps copies (k,) and rows (k,) to those copies' outputs on those rows, in [0, 1].
-Probe = Callable[[np.ndarray, np.ndarray], np.ndarray]
+from torch_omni.core.draws import uniforms
+from torch_omni.core.forecaster import Choice, draw
+from torch_omni.core.grid import Bands
+from torch_omni.swap.reduction import Probe
 
 # Copies mostly agree, so jumping to where the last one points usually ends the search.
-# After this many jumps it bisects, which bounds it by O(log levels) for any copies.
+# After this many jumps it bisects, which bounds it by O(log copies) whatever they say.
 _JUMPS = 6
 
 
-def hedge(
-    probe: Probe, grid: np.ndarray, rows: np.ndarray, guess: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's two levels and their probabilities, both (len(rows), 2).
+class Hedge(NamedTuple):
+    bands: Bands
 
-    Args:
-        probe: Evaluates copies.
-        grid: (levels,).
-        rows: The rows to pass to `probe`.
-        guess: (len(rows),) a probability to start the search from.
-    """
-    top = len(grid) - 1
+    def choose(
+        self, probe: Probe, rows: np.ndarray, guess: np.ndarray, rounds: np.ndarray, seed: int
+    ) -> Choice:
+        return draw(*hedge(probe, self.bands, rows, guess), uniforms(seed, rounds), self.bands)
+
+
+def hedge(
+    probe: Probe, grid: Bands | np.ndarray, rows: np.ndarray, guess: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's two levels and their probabilities, both (len(rows), 2)."""
+    bands = grid if isinstance(grid, Bands) else Bands(grid)
+    left, aims = _search(probe, bands, rows, guess)
+    lower, upper = aims.T
+    holds = (bands.first[left] < lower) & (lower < bands.last[left])
+    next_holds = (bands.first[left + 1] < upper) & (upper < bands.last[left + 1])
+    # A band that holds its own aim has the crossing. If both do, the one nearer the guess wins.
+    edge = (bands.last[left] + bands.first[left + 1]) / 2
+    in_upper = np.where(holds, next_holds & (guess > edge), upper > bands.first[left + 1])
+    aim = np.where(in_upper, upper, np.minimum(lower, edge))
+    level = bands.points.searchsorted(aim) - 1
+    level = np.minimum(np.maximum(level, bands.start[left]), bands.stop[left + 1] - 1)
+    support = level[:, None] + (0, 1)
+    own = np.where(bands.owner[support] > left[:, None], upper[:, None], lower[:, None])
+    below, above = (own - bands.points[support]).T
+    # At the top end `above` is positive, and at the bottom end `below` is negative.
+    chance = np.where(above > 0, 1.0, np.maximum(below, 0) / np.maximum(below - above, 1e-300))
+    return support, np.column_stack([1 - chance, chance])
+
+
+def _search(
+    probe: Probe, bands: Bands, rows: np.ndarray, guess: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find two neighbouring bands with a crossing. Return the lower (rows,) and aims (rows, 2)."""
     size = len(rows)
-    support, gaps = np.empty((size, 2), np.int64), np.empty((size, 2))
-    # A crossing always lies between `low` and `high`: g_low ≥ 0 ≥ g_high, or that one is an end.
-    open_ = np.arange(size)
-    low, high = np.zeros(size, np.int64), np.full(size, top)
-    attempt = 0
-    while True:
-        left = grid.searchsorted(guess) - 1 if attempt < _JUMPS else (low + high) // 2
-        left = np.minimum(np.maximum(left, low), high - 1)
+    found, aims, open_ = np.empty(size, np.int64), np.empty((size, 2)), np.arange(size)
+    # A crossing always lies from `low` to `high`: each points at the other, or is an end.
+    low, high = np.zeros(size, np.int64), np.full(size, len(bands) - 1)
+    for attempt in range(_JUMPS + len(bands)):
+        left = bands.centres.searchsorted(guess) - 1 if attempt < _JUMPS else (low + high) // 2
+        found[open_] = left = np.minimum(np.maximum(left, low), high - 1)
         pair = left[:, None] + (0, 1)
-        outputs = probe(pair.ravel(), rows[open_].repeat(2)).reshape(-1, 2)
-        support[open_] = pair
-        gaps[open_] = gap = outputs - grid[pair]
-        rise = gap[:, 1] > 0
-        fall = (gap[:, 0] < 0) & ~rise
-        low = np.where(rise, left + 1, low)
-        high = np.where(fall, left, high)
-        going = (rise | fall) & (low < high)
+        aims[open_] = aim = probe(pair.ravel(), rows[open_].repeat(2)).reshape(-1, 2)
+        first, last = bands.first[pair], bands.last[pair]
+        rise = aim[:, 1] > last[:, 1]
+        fall = (aim[:, 0] < first[:, 0]) & ~rise
+        low, high = np.where(rise, left + 1, low), np.where(fall, left, high)
+        going = (rise | fall) & (low < high) & ~((first < aim) & (aim < last)).any(1)
         if not going.any():
             break
-        guess = np.where(rise, outputs[:, 1], outputs[:, 0])[going]
+        guess = np.where(rise, aim[:, 1], aim[:, 0])[going]
         open_, low, high = open_[going], low[going], high[going]
-        attempt += 1
-    below, above = gaps.T
-    # At the top end `above` is positive, and at the bottom end `below` is negative.
-    upper = np.where(above > 0, 1.0, np.maximum(below, 0) / np.maximum(below - above, 1e-300))
-    return support, np.column_stack([1 - upper, upper])
+    return found, aims

@@ -1,4 +1,4 @@
-"""Matrix products in which each row uses its own learner's weights."""
+"""Matrix products in which each row uses its own copy's weights."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -7,67 +7,65 @@ import numpy as np
 
 
 class Segments:
-    """Rows sorted by learner, so that each learner's rows are one slice.
+    """Pairs of a copy and a row, sorted by copy, so that each copy's rows are one slice.
 
     Attributes:
-        order: The permutation that sorts the rows. All methods take and return sorted rows.
-        learner: The learner of each sorted row.
+        order: The permutation that sorts the pairs. All methods take and return sorted pairs.
+        copy, rows: The sorted pairs.
+        used: The copies, in order. It may be given, and may then name some with no row here.
     """
 
-    def __init__(self, learner: np.ndarray, used: np.ndarray | None = None) -> None:
-        """`used` lists learners in order, and may name some that have no row here."""
-        self.order = learner.astype(np.uint16).argsort(kind="stable")  # A radix sort.
-        self.learner = learner[self.order]
-        self._used = np.bincount(learner).nonzero()[0] if used is None else used
-
-    def _spans(self) -> Iterator[tuple[int, int, int]]:
-        """Each used learner, with where its rows start and stop."""
-        stops = self.learner.searchsorted(self._used, "right").tolist()
-        return zip(self._used.tolist(), [0, *stops], stops, strict=False)
+    def __init__(self, copy: np.ndarray, rows: np.ndarray, used: np.ndarray | None = None) -> None:
+        self.order = copy.astype(np.uint16).argsort(kind="stable")  # A radix sort, to MAX_LEVELS.
+        self.copy, self.rows = copy[self.order], rows[self.order]
+        self.used = np.bincount(copy).nonzero()[0] if used is None else used
 
     @cached_property
-    def position(self) -> np.ndarray:
-        """Where each sorted row's learner stands in `used`."""
-        return self._used.searchsorted(self.learner)
+    def spans(self) -> list[tuple[int, int, int]]:
+        """Each used copy, with where its rows start and stop."""
+        stops = self.copy.searchsorted(self.used, "right").tolist()
+        return list(zip(self.used.tolist(), [0, *stops], stops, strict=False))
+
+    def parts(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Each copy that has rows, with those rows."""
+        return ((index, self.rows[start:stop]) for index, start, stop in self.spans if stop > start)
 
     @cached_property
     def _membership(self) -> np.ndarray:
-        return (self._used[:, None] == self.learner).astype(np.float32)
+        return (self.used[:, None] == self.copy).astype(np.float32)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """Give each row its learner's part of `values` (learners, k), or one part for all."""
-        if len(self._used) == 1:
-            return values[self._used[0], None]
-        # `take` is the faster way to gather, but first copies every learner's part.
-        return (
-            values.take(self.learner, 0)
-            if len(values) < len(self.learner)
-            else values[self.learner]
-        )
+        """Give each pair its copy's part of `values` (copies, ...), or one part for all."""
+        if len(self.used) == 1:
+            return values[self.used[0], None]
+        # `take` is the faster way to gather, but first copies every part.
+        return values.take(self.copy, 0) if len(values) < len(self.copy) else values[self.copy]
 
     def multiply(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Map (rows, in) to (rows, out) with `weights` (learners, out, in)."""
-        if len(self._used) == 1:
-            return rows @ weights[self._used[0]].T
+        """Map (pairs, in) to (pairs, out) with `weights` (copies, out, in)."""
+        if len(self.used) == 1:
+            return rows @ weights[self.used[0]].T
         if weights.shape[1] == 1:
             return np.vecdot(rows, self.spread(weights[:, 0]))[:, None]
         if weights.shape[2] == 1:
             return rows * self.spread(weights[:, :, 0])
-        result = np.empty((len(rows), weights.shape[1]), rows.dtype)
+        result = np.empty((len(rows), weights.shape[1]), np.result_type(rows, weights))
         turned = weights.transpose(0, 2, 1)
-        for index, start, stop in self._spans():
+        for index, start, stop in self.spans:
             rows[start:stop].dot(turned[index], result[start:stop])
         return result
 
     def totals(self, rows: np.ndarray) -> np.ndarray:
-        """Sum (rows, k) by learner, to (used, k)."""
-        return rows.sum(0, keepdims=True) if len(self._used) == 1 else self._membership @ rows
+        """Sum (pairs, k) by copy, to (used, k)."""
+        return rows.sum(0, keepdims=True) if len(self.used) == 1 else self._membership @ rows
 
     def outer_products(self, left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
-        """Write each learner's sum of left ⊗ right, flattened, into its row of `out`."""
-        if left.shape[1] == 1 and len(self._used) > 1:
-            out[...] = (self._membership * left[:, 0]) @ right
+        """Write each copy's sum of left ⊗ right into its matrix of `out` (used, left, right)."""
+        if left.shape[1] == 1 and len(self.used) > 1:
+            out[:, 0] = (self._membership * left[:, 0]) @ right
             return
-        matrices = out.reshape(len(out), left.shape[1], right.shape[1])
-        for matrix, (_, start, stop) in zip(matrices, self._spans(), strict=True):
-            left[start:stop].T.dot(right[start:stop], matrix)
+        for matrix, (_, start, stop) in zip(out, self.spans, strict=True):
+            if matrix.flags.c_contiguous:
+                left[start:stop].T.dot(right[start:stop], matrix)
+            else:
+                matrix[...] = left[start:stop].T @ right[start:stop]

@@ -4,15 +4,36 @@ Each copy's output is rounded to the nearest level and mixed with the uniform di
 gives a Markov chain on the levels, and the copy is drawn from its stationary distribution.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torch_omni.core.draws import sample, uniforms
+from torch_omni.core.forecaster import Choice
+from torch_omni.core.grid import Bands, nearest_level
+from torch_omni.swap.reduction import Probe
 
 _MATRIX_ENTRIES = 2**22
 
 
-def nearest_level(grid: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-    return ((grid[:-1] + grid[1:]) / 2).searchsorted(outputs)
+class Stationary(NamedTuple):
+    """Mixes in 1/T^`power` of the uniform distribution. T is the horizon, or the rounds so far."""
+
+    bands: Bands
+    horizon: int | None
+    power: float
+
+    def choose(
+        self, probe: Probe, rows: np.ndarray, guess: np.ndarray, rounds: np.ndarray, seed: int
+    ) -> Choice:
+        levels = np.tile(np.arange(len(self.bands)), (len(rows), 1))
+        horizon = rounds + 1.0 if self.horizon is None else np.full(len(rows), self.horizon * 1.0)
+        mixing = 1 / horizon**self.power
+        outputs = probe(levels.ravel(), rows.repeat(len(self.bands)))
+        targets = nearest_level(self.bands.points, outputs.reshape(levels.shape))
+        mixture = stationary_distribution(targets, mixing)
+        copy, level = draw_copy_then_level(mixture, targets, mixing, seed, rounds)
+        return Choice(levels, mixture, level, copy)
 
 
 def stationary_distribution(targets: np.ndarray, mixing: np.ndarray) -> np.ndarray:

@@ -1,19 +1,33 @@
 """Follow drift faster than the guide's optimiser does."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
+from torch_omni.core.forecaster import Batch
+from torch_omni.core.notes import Note
 from torch_omni.core.statistics import Statistics
-from torch_omni.oracles.objectives import Mean
+from torch_omni.core.targets import Mean
+from torch_omni.swap.offsets import Advice
 
 _HALF_LIVES = np.array([16.0, 64.0, 256.0, 2048.0])  # In rows.
 _GAIN_PRIOR = 500.0  # Curvature that holds the gains at zero until there is evidence.
 _GAIN_MEMORY = 32_000  # In rows.
 _VARIANCE_PRIOR = 10.0  # Keeps a small or new group's signal quiet.
 _LONGEST_STEP = 0.25  # In logits.
+_MOST_EVIDENCE = 64  # A batch's rows share their signals, so it counts as at most this many.
+
+
+@dataclass(frozen=True)
+class TrackerNote(Note):
+    """The `signals` (batch, signals) of each row, and the `raw` output (batch,) they led to."""
+
+    signals: np.ndarray
+    raw: np.ndarray
 
 
 class DriftTracker(Statistics):
-    """Shifts the guide by each group's recent residuals, as far as that has proved useful.
+    """An offset: each group's recent residuals, as far as they have proved useful.
 
     For each half-life a row gets two signals: everyone's recent residual in σ, and the sum over
     its groups of how theirs differs from everyone's. An online Newton step learns the gain of
@@ -23,48 +37,47 @@ class DriftTracker(Statistics):
     when scores are tied.
     """
 
-    def __init__(self, groups: int, objective: Mean) -> None:
+    def __init__(self, groups: int, target: Mean) -> None:
         """`groups` counts everyone, who come first."""
         super().__init__()
-        self.objective = objective
-        count = 2 * len(_HALF_LIVES)
-        self.residuals = np.zeros((groups, len(_HALF_LIVES)))
-        self.variances = np.zeros((groups, len(_HALF_LIVES)))
-        self.gains = np.zeros(count)
-        self.curvature = np.zeros((count, count))
-        self._prior = _GAIN_PRIOR / objective.unit * np.eye(count)
-        self._longest_step = _LONGEST_STEP * objective.unit
+        self.target, count = target, 2 * len(_HALF_LIVES)
+        self.residuals = np.zeros((groups, target.outputs * len(_HALF_LIVES)))
+        self.variances = np.zeros_like(self.residuals)
+        self.gains, self.curvature = np.zeros(count), np.zeros((count, count))
+        self._prior = _GAIN_PRIOR / target.unit * np.eye(count)
 
-    def signals(self, members: np.ndarray) -> np.ndarray:
-        """Map memberships (batch, groups) to (batch, signals)."""
+    def advise(self, batch: Batch, advice: Advice, seed: int) -> tuple[Advice, TrackerNote]:
+        members, shape = batch.members, advice.offset.shape
         spread = np.sqrt(self.variances + _VARIANCE_PRIOR)
         common = self.residuals[0] / np.maximum(self.variances[0], 1e-9)
-        own = np.ones((len(spread), 1 + len(_HALF_LIVES)), members.dtype)  # The ones count groups.
+        own = np.ones((len(spread), 1 + len(common)), members.dtype)  # The ones count groups.
         own[:, 1:] = (self.residuals - self.variances * common) / spread
         sums = members @ own
-        signals = np.empty((len(members), 2, len(_HALF_LIVES)))
-        signals[:, 0] = self.residuals[0] / spread[0]
-        signals[:, 1] = sums[:, 1:] / np.sqrt(sums[:, :1])
-        return signals.reshape(len(members), -1)
+        signals = np.empty((*shape, 2, len(_HALF_LIVES)))
+        signals[..., 0, :] = (self.residuals[0] / spread[0]).reshape(*shape[1:], -1)
+        signals[..., 1, :] = (sums[:, 1:] / np.sqrt(sums[:, :1])).reshape(*shape, -1)
+        signals = signals.reshape(*shape, -1)
+        raw = advice.offset + signals @ self.gains
+        return replace(advice, offset=raw), TrackerNote(signals, raw)
 
     def update(
-        self,
-        members: np.ndarray,
-        signals: np.ndarray,
-        raw: np.ndarray,
-        y: np.ndarray,
-        weight: np.ndarray,
+        self, batch: Batch, note: TrackerNote, y: np.ndarray, weight: np.ndarray, seed: int
     ) -> None:
-        """Learn from rows whose shifted raw output was `raw`."""
-        output = self.objective.output(raw)
-        residual = weight * self.objective.residual(output, y)
-        self.curvature *= 0.5 ** (len(y) / _GAIN_MEMORY)
-        self.curvature += (signals.T * (weight * self.objective.response(output))) @ signals
-        step = np.linalg.solve(self.curvature + self._prior, residual @ signals)
+        target, rows, weight = self.target, len(y), weight[:, None]
+        output, signals = target.output(note.raw), note.signals.reshape(-1, len(self.gains))
+        residual = weight * target.residual(output, y).reshape(rows, -1)
+        response = weight * target.response(output).reshape(rows, -1)
+        evidence = min(1.0, _MOST_EVIDENCE / rows)
+        self.curvature *= 0.5 ** (evidence * rows / _GAIN_MEMORY)
+        self.curvature += evidence * (signals.T * response.ravel()) @ signals
+        step = np.linalg.solve(self.curvature + self._prior, evidence * residual.ravel() @ signals)
         # Saturated outputs have a residual but no curvature, which would send Newton far off.
-        self.gains += step / max(1.0, np.abs(step).max() / self._longest_step)
-        decay = 0.5 ** (len(y) / _HALF_LIVES)
-        terms = np.array([residual, weight**2 * self.objective.variance(output)], members.dtype)
-        residuals, variances = (terms @ members)[:, :, None]
+        self.gains += step / max(1.0, np.abs(step).max() / (_LONGEST_STEP * target.unit))
+        # Rows fade within a batch too, so the signals mean the same at any batch size.
+        fading = 0.5 ** (np.arange(rows, -1, -1)[:, None] / _HALF_LIVES)
+        terms = np.array([residual, weight**2 * target.variance(output).reshape(rows, -1)])
+        faded = (terms[..., None] * fading[1:, None]).reshape(2, rows, -1)
+        residuals, variances = batch.members.T @ faded.astype(batch.members.dtype)
+        decay = np.tile(fading[0], target.outputs)
         self.residuals = decay * self.residuals + residuals
         self.variances = decay * self.variances + variances

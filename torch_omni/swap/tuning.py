@@ -3,7 +3,7 @@
 import math
 
 from torch_omni.core.arguments import count
-from torch_omni.core.grid import MAX_LEVELS
+from torch_omni.core.grid import MAX_LEVELS, Bands, GridSpec, make_grid
 from torch_omni.errors import InputError
 
 # The grid has m = T^(1/root) steps. Each root balances rounding against the cost of more levels.
@@ -39,6 +39,21 @@ def levels_for(horizon: int, reduction: str, quantile: bool = False) -> int:
     steps = round(horizon ** (1 / root))
     steps += steps**root < horizon  # The ceiling, exact even where the float root is not.
     return min(steps + 1, MAX_LEVELS)
+
+
+def explicit_bands(
+    grid: GridSpec | None,
+    levels: int | None,
+    horizon: int | None,
+    reduction: str,
+    quantile: float | None,
+) -> Bands:
+    """A copy for each level. The horizon sets their number, unless that is given."""
+    grid = "sin2" if grid is None else grid
+    if horizon is not None:
+        chosen = levels_for(horizon, reduction, quantile is not None)
+        levels = chosen if levels is None and isinstance(grid, str) else levels
+    return Bands(make_grid(grid, levels))
 
 
 def minimax_rate(horizon: int, coordinates: int, loss_bound: float) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 
 from torch_omni.core.draws import uniforms
 from torch_omni.core.statistics import Statistics
-from torch_omni.oracles.objectives import Mean
+from torch_omni.core.targets import Mean
 
 BINS = 8
 _SAMPLE_ROWS = 2048

@@ -1,25 +1,34 @@
-"""The losses that oracles minimise. Means and quantiles differ in nothing else."""
+"""What is forecast about a label. Means and quantiles differ in nothing else."""
 
+import math
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import numpy as np
 
 from torch_omni.errors import InputError
 
 
-class Objective(ABC):
+class Target(ABC):
     """A link from a network's raw output to [0, 1], and the loss on that raw output.
 
     Attributes:
         sigmoid: Whether the link is the sigmoid. Otherwise it is the identity, clipped.
         unit: Roughly the raw change that does what one logit does.
+        shape, outputs: The shape of one row's output, and its size.
+        rates: By link, AdaGrad's rate and first accumulator on the summed loss: for a module that
+            learns from scratch, and for a copy that only corrects the guide.
     """
+
+    shape: tuple[int, ...] = ()
+    rates: ClassVar[dict[str, tuple[tuple[float, float], tuple[float, float]]]]
 
     def __init__(self, link: str) -> None:
         if link not in ("sigmoid", "identity"):
             raise InputError(f"Unknown link {link!r}. Use 'sigmoid' or 'identity'.")
         self.link, self.sigmoid = link, link == "sigmoid"
         self.unit = 1.0 if self.sigmoid else 0.2
+        self.outputs = math.prod(self.shape)
 
     def output(self, raw: np.ndarray) -> np.ndarray:
         if self.sigmoid:
@@ -31,6 +40,10 @@ class Objective(ABC):
             return output
         inside = np.clip(output, 1e-4, 1 - 1e-4)
         return np.log(inside / (1 - inside))
+
+    def aim(self, raw: np.ndarray, stake: np.ndarray) -> np.ndarray:
+        """Where a copy's output and the guard's stake together pull the forecast."""
+        return self.output(raw) + stake
 
     @abstractmethod
     def loss(self, raw: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -49,8 +62,13 @@ class Objective(ABC):
         """The variance of `residual` when `output` is calibrated."""
 
 
-class Mean(Objective):
+class Mean(Target):
     """The log loss on the sigmoid link, or the paper's squared loss on the identity link."""
+
+    rates: ClassVar = {
+        "sigmoid": ((0.07, 1.0), (0.035, 4.0)),
+        "identity": ((0.03, 4.0), (0.005, 4.0)),
+    }
 
     def loss(self, raw: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.logaddexp(0, raw) - y * raw if self.sigmoid else (raw - y) ** 2
@@ -69,8 +87,13 @@ class Mean(Objective):
         return self.variance(output) if self.sigmoid else np.ones_like(output)
 
 
-class Quantile(Objective):
+class Quantile(Target):
     """The pinball loss of the raw output. A monotone link does not change what it elicits."""
+
+    rates: ClassVar = {
+        "sigmoid": ((0.07, 4.0), (0.01, 4.0)),
+        "identity": ((0.015, 2.0), (0.003, 4.0)),
+    }
 
     def __init__(self, link: str, quantile: float) -> None:
         super().__init__(link)
@@ -91,5 +114,5 @@ class Quantile(Objective):
         return np.full_like(output, self.quantile * (1 - self.quantile))
 
 
-def make_objective(link: str, quantile: float | None) -> Objective:
+def make_target(link: str, quantile: float | None) -> Target:
     return Mean(link) if quantile is None else Quantile(link, quantile)

@@ -1,0 +1,34 @@
+"""Where NumPy and torch meet.
+
+Modules run in torch, on their own device. The reduction, the guard and the tracker work on small
+float64 arrays on the host, where a call costs a fraction of torch's. Everything that passes
+between the two goes through these functions, once per array and never once per copy or row.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_WITHOUT_FLOAT64 = ("mps",)
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """View a tensor as an array where that is possible, and copy it otherwise."""
+    try:
+        return tensor.numpy()  # Several times faster than forcing.
+    except (TypeError, RuntimeError):
+        return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+
+
+def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:
+    """Put an array on the device of `like`. Real numbers take its dtype before they leave."""
+    tensor = torch.from_numpy(array)
+    if tensor.is_floating_point() and tensor.dtype != like.dtype:
+        tensor = tensor.to(like.dtype)
+    return tensor if like.is_cpu else tensor.to(like.device)
+
+
+def to_exact_tensor(array: np.ndarray, like: Tensor) -> Tensor:
+    """Put a float64 array on the device of `like`, or on the CPU if that device would round it."""
+    tensor = torch.from_numpy(array)
+    return tensor if like.device.type in _WITHOUT_FLOAT64 else tensor.to(like.device)

@@ -1,0 +1,52 @@
+"""Bring a swap forecaster's `state_dict` from format version 1 up to date."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+
+_GAIN, _SHIFT, _FIRST_GROUP = 2, 1, 3  # Places in a copy's coefficients.
+_FULL_SIZE_GROUPS = 400  # With more groups, version 1 scaled the memberships down.
+
+
+def upgrade_state(state: dict[str, Any], prefix: str, forecaster: Any) -> None:
+    """Replace entries of `state`, and never change a tensor that the caller holds."""
+    if state.get(prefix + "_extra_state", {}).get("version") != 1:
+        return
+    old = state.pop(prefix + "guard._extra_state", None)
+    if hasattr(forecaster.guard, "wealth"):
+        state[prefix + "guard._extra_state"] = _bettors(old, forecaster.guard)
+    if hasattr(forecaster.copies, "shares"):  # Oracles have learned without the score.
+        zeros = torch.zeros(len(forecaster.copies), dtype=torch.float64)
+        state[prefix + "copies._extra_state"] = {"shares": zeros, "squares": zeros}
+    size = min(1.0, (_FULL_SIZE_GROUPS / max(forecaster.groups, 1)) ** 0.5)
+    for index in range(len(forecaster.copies)):
+        key = f"{prefix}copies.{index}."
+        if len(state.get(key + "coefficients", ())) != _FIRST_GROUP + forecaster.groups:
+            continue  # An oracle, or a mismatch that loading will name.
+        coefficients = state[key + "coefficients"] = state[key + "coefficients"].clone()
+        if size < 1:
+            coefficients[_FIRST_GROUP:] *= size
+            optimizer = state[key + "_extra_state"] = copy.deepcopy(state[key + "_extra_state"])
+            if "sum" in (own := optimizer["state"].get(0, {})):
+                own["sum"][_FIRST_GROUP:] /= size**2
+        if old is not None:
+            # The old guard shifted each copy's offset by group, which its own weights can do.
+            pressure = old["pressure"][index * len(old["pressure"]) // len(forecaster.copies)]
+            logits = 0.3 if forecaster.quantile is None else 0.08
+            shifts = (size * logits * pressure).clamp(-1.8, 1.8) * forecaster.target.unit
+            shifts = coefficients[_GAIN] * shifts.to(coefficients)
+            coefficients[_SHIFT] += shifts[0]
+            coefficients[_FIRST_GROUP:] += shifts[1:]
+
+
+def _bettors(old: dict[str, Any] | None, guard: Any) -> dict[str, Any]:
+    """Give each bettor about what it would have won on the old guard's residuals."""
+    state = {name: tensor.zero_() for name, tensor in guard.get_extra_state().items()}
+    residuals, variances = np.zeros((guard.cells, len(guard.settled))), np.zeros(len(guard.settled))
+    if old is not None and len(old["variances"]) == len(variances):
+        # For a quantile, the old guard kept one residual for all the cells.
+        residuals += old["residuals"].cpu().numpy() * len(old["residuals"]) / guard.cells
+        variances += old["variances"].cpu().numpy()
+    return state | {"wealth": torch.from_numpy(guard.credit(residuals.T, variances))}

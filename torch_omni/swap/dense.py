@@ -1,0 +1,95 @@
+"""The fast path: all copies of a dense network in one array, stepped in one AdaGrad call."""
+
+from collections.abc import Callable
+from itertools import accumulate, count, pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_omni.core.border import to_numpy
+from torch_omni.core.ranks import Ranks
+from torch_omni.oracles.adagrad import adagrad_step
+from torch_omni.oracles.gradient import GradientLearner
+from torch_omni.swap.backend import Backend, Backward
+from torch_omni.swap.copies import Features
+from torch_omni.swap.dense_layers import LAYERS, Back, Pass, Stacked
+from torch_omni.swap.dense_layout import Layout
+from torch_omni.swap.segments import Segments
+
+
+class DenseBackend(Backend):
+    """Holds the copies' parameters and AdaGrad sums as rows of two arrays.
+
+    The copies' own tensors become views of those rows, so this holds no state of its own, and
+    saved state is the same on every path.
+    """
+
+    def __init__(self, learners: list[GradientLearner], ranks: Ranks, layout: Layout) -> None:
+        super().__init__(learners, ranks)
+        self.layout, first = layout, learners[0]
+        edges = [0, *accumulate(p.numel() for p in first.trainable)]
+        places = [slice(start, stop) for start, stop in pairwise(edges)]
+        values = first.coefficients.new_empty(len(learners), edges[-1])
+        sums = torch.empty_like(values)
+        steps = torch.empty(len(learners), len(places), dtype=torch.float32)
+        for row, learner in enumerate(learners):
+            for column, (parameter, at) in enumerate(zip(learner.trainable, places, strict=True)):
+                state = learner.optimizer.state[parameter]
+                parameter.data = values[row, at].view_as(parameter).copy_(parameter.data)
+                state["sum"] = sums[row, at].view_as(parameter).copy_(state["sum"])
+                state["step"] = steps[row, column].copy_(state["step"])
+        self._values, self._sums, self._steps = values.numpy(), sums.numpy(), steps.numpy()
+        self._places = [(p, at, p.shape) for p, at in zip(first.trainable, places, strict=True)]
+        self._stacked, self._coefficients = self._split(self._values), first.coefficients
+        self._gradients = np.empty_like(self._values[:1])
+
+    def _split(self, rows: np.ndarray) -> Stacked:
+        return {p: rows[:, at].reshape(len(rows), *shape) for p, at, shape in self._places}
+
+    def fits(self, features: Features) -> bool:
+        x, layout = features.x, self.layout
+        dense = isinstance(x, Tensor) and x.is_floating_point() and x.is_cpu
+        sizes = (layout.in_features, layout.out_features)
+        return dense and (*x.shape[1:], features.offset[0].size) == sizes
+
+    def forward(
+        self, features: Features, segments: Segments, training: bool
+    ) -> tuple[np.ndarray, np.ndarray, Backward]:
+        run = Pass(self._stacked, segments, features.masks if training else None, count())
+        x = to_numpy(features.x).take(segments.rows, 0)
+        outputs, tapes = [], []
+        for chain in self.layout.branches:
+            hidden, tape = x, list[Back]()
+            for layer in chain:
+                hidden, back = LAYERS[type(layer)](layer, hidden, run)
+                tape.append(back)
+            outputs.append(hidden)
+            tapes.append(tape)
+
+        def backward(slope: np.ndarray, coefficient_slopes: np.ndarray) -> np.ndarray:
+            if (used := len(segments.used)) > len(self._gradients):
+                self._gradients = np.empty_like(self._values[: 2 * used])
+            grads = self._split(flat := self._gradients[:used])
+            grads[self._coefficients][...] = coefficient_slopes
+            for tape in tapes:
+                above = slope
+                for depth in reversed(range(len(tape))):
+                    above = tape[depth](above, grads, depth > 0)
+            if self.ranks.size > 1:
+                self.ranks.add_up(torch.from_numpy(flat))
+            return np.isfinite(np.vecdot(flat, flat))  # AdaGrad squares the gradient.
+
+        return sum(outputs[1:], outputs[0]), self._stacked[self._coefficients], backward
+
+    def step(self, used: list[int], pace: float, recompute: Callable[[int], float]) -> None:
+        """One call, with one tensor for each run of neighbouring copies."""
+        breaks = [k for k in range(1, len(used)) if used[k] != used[k - 1] + 1]
+        values, gradients, sums = [], [], []
+        for start, stop in pairwise([0, *breaks, len(used)]):
+            run = slice(used[start], used[stop - 1] + 1)
+            self._steps[run] += 1
+            values.append(torch.from_numpy(self._values[run]))
+            gradients.append(torch.from_numpy(self._gradients[start:stop]))
+            sums.append(torch.from_numpy(self._sums[run]))
+        adagrad_step(values, gradients, sums, self.learners[0].optimizer.param_groups[0], pace)

@@ -23,3 +23,7 @@ class RunInterrupted(OmniError):
     def __init__(self, signal: int, rounds: int) -> None:
         super().__init__(f"Stopped and saved after {rounds:,} rounds. Continue with --resume.")
         self.signal = signal
+
+
+class OutlierWarning(UserWarning):
+    """A label was so far beyond all earlier ones that it was learned as a smaller one."""

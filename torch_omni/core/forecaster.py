@@ -32,18 +32,32 @@ class Batch(Note):
 
 
 class Choice(NamedTuple):
-    """Each row's mixture, `support` and `probabilities` (batch, k), and what was drawn (batch,)."""
+    """What was chosen for each row.
+
+    Attributes:
+        support, probabilities: (batch, k) the mixture.
+        level, copy, value: (batch,) what was drawn from it.
+        shift: (batch,) what the choice added to the copies' raw outputs.
+    """
 
     support: np.ndarray
     probabilities: np.ndarray
     level: np.ndarray
     copy: np.ndarray
+    value: np.ndarray
+    shift: np.ndarray
+
+
+def on_grid(
+    support: np.ndarray, chances: np.ndarray, level: np.ndarray, copy: np.ndarray, bands: Bands
+) -> Choice:
+    return Choice(support, chances, level, copy, bands.points[level], np.zeros(len(level)))
 
 
 def draw(support: np.ndarray, chances: np.ndarray, draws: np.ndarray, bands: Bands) -> Choice:
     """Draw a level from each row's mixture."""
     level = support[np.arange(len(draws)), sample(chances, draws)]
-    return Choice(support, chances, level, bands.owner[level])
+    return on_grid(support, chances, level, level // bands.width, bands)
 
 
 class Forecaster(IsolatedModule, ABC):
@@ -85,6 +99,9 @@ class Forecaster(IsolatedModule, ABC):
             score: (batch,) an existing model's probabilities, to be repaired.
             groups: (batch, groups) memberships in [0, 1], if the forecaster was given `groups`.
         """
+        return self._forecast(self._batch(x, score, groups))
+
+    def _batch(self, x: Inputs, score: Any, groups: Any) -> Batch:
         size = count_rows(x)
         x = own_inputs(x, self.grid)
         if groups is None and self.groups:
@@ -93,8 +110,11 @@ class Forecaster(IsolatedModule, ABC):
             raise InputError("To pass groups to predict, build the forecaster with groups=<count>.")
         score = None if score is None else self._checked_score(score, size)
         rounds = np.arange(self.rounds, self.rounds + size)
-        forecast = self._predict(Batch(x, rounds, score, memberships(groups, size, self.groups)))
-        self._ledger.issued += size
+        return Batch(x, rounds, score, memberships(groups, size, self.groups))
+
+    def _forecast(self, batch: Batch) -> Forecast:
+        forecast = self._predict(batch)
+        self._ledger.issued += len(batch.rounds)
         return forecast
 
     @isolated
@@ -137,11 +157,10 @@ class Forecaster(IsolatedModule, ABC):
     def _issue(
         self, batch: Batch, choice: Choice, notes: Note, guide: np.ndarray | None = None
     ) -> Forecast:
-        grid = self.grid
-        arrays = {"value": self.points[choice.level], "round": batch.rounds, **choice._asdict()}
-        tensors = {name: to_tensor(array, grid) for name, array in arrays.items()}
-        plain = None if guide is None else to_tensor(guide, grid)
-        return Forecast(**tensors, grid=grid, guide=plain, notes=notes)
+        arrays = {**choice._asdict(), "round": batch.rounds, "guide": guide}
+        del arrays["shift"]
+        fields: Any = {k: a if a is None else to_tensor(a, self.grid) for k, a in arrays.items()}
+        return Forecast(**fields, grid=self.grid, notes=notes)
 
     @isolated
     def _apply(self, fn: Any, recurse: bool = True) -> Self:

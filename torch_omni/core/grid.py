@@ -1,6 +1,7 @@
 """The levels that a forecast may take."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 from torch import Tensor
@@ -16,21 +17,24 @@ GridSpec = str | Sequence[float] | np.ndarray | Tensor
 
 
 class Bands:
-    """The levels, cut into runs. Each run is a band, which one copy owns.
+    """The range of forecasts, cut into bands. One copy owns each.
 
     Attributes:
-        points: (levels,) every level. By default each band is the one level at its centre.
-        owner: (levels,) the band of each level.
-        start, stop: (bands,) the index of each band's lowest and highest level.
+        points: (levels,) every level, `width` to a band. By default, the bands' centres.
         first, last, centres: (bands,) each band's lowest, highest and middle value.
     """
 
-    def __init__(self, centres: np.ndarray, *fine: np.ndarray) -> None:
-        self.centres, index = centres, np.arange(len(centres))
-        self.points, self.owner = fine or (centres, index)
-        self.start = self.owner.searchsorted(index)
-        self.stop = self.owner.searchsorted(index, "right") - 1
-        self.first, self.last = self.points[self.start], self.points[self.stop]
+    def __init__(self, centres: np.ndarray, points: np.ndarray | None = None) -> None:
+        self.centres, self.points = centres, centres if points is None else points
+        self.width = width = len(self.points) // len(centres)
+        self.first, self.last = self.points[::width], self.points[width - 1 :: width]
+
+    @classmethod
+    def between(cls, edges: np.ndarray, centres: np.ndarray) -> Self:
+        """Bands that touch, and within which a forecast may take any value."""
+        bands = cls(centres)
+        bands.first, bands.last = edges[:-1], edges[1:]
+        return bands
 
     def __len__(self) -> int:
         return len(self.centres)
@@ -38,8 +42,7 @@ class Bands:
 
 def fine_bands() -> Bands:
     """The default: 32 bands of sin² levels, centred on the 32 levels of the plain sin² grid."""
-    owner = np.arange(DEFAULT_LEVELS).repeat(BAND_WIDTH)
-    return Bands(make_grid("sin2", DEFAULT_LEVELS), make_grid("sin2", len(owner)), owner)
+    return Bands(make_grid("sin2", DEFAULT_LEVELS), make_grid("sin2", DEFAULT_LEVELS * BAND_WIDTH))
 
 
 def nearest_level(points: np.ndarray, outputs: np.ndarray) -> np.ndarray:

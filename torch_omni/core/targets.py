@@ -30,6 +30,11 @@ class Target(ABC):
         self.unit = 1.0 if self.sigmoid else 0.2
         self.outputs = math.prod(self.shape)
 
+    @property
+    def joint(self) -> "Target":
+        """What the guide learns. It differs only where the copies learn each output apart."""
+        return self
+
     def output(self, raw: np.ndarray) -> np.ndarray:
         if self.sigmoid:
             return 0.5 + 0.5 * np.tanh(0.5 * raw)

@@ -29,7 +29,7 @@ def upgrade_forecast(fields: dict[str, Any]) -> dict[str, Any]:
     own = {name: _array(context[name]) for name in _OWN_FIELDS if name in context}
     if "values" in context:
         return fields | {"notes": _note("ClassValues", values=_array(context["values"]))}
-    offset, offsets = context["offset"], [None]
+    offset, offsets = context["offset"], list[Any]([None])
     if fields["guide"] is not None:
         offsets.append(_note("GuideNote", offset=_array(offset)))
     if "signals" in context:
@@ -41,7 +41,14 @@ def upgrade_forecast(fields: dict[str, Any]) -> dict[str, Any]:
     advised = context.get("tracked", context.get("lead", offset))
     advice = _note("Advice", offset=_array(advised), x=context.get("features"))
     notes = _note("SwapNote", batch=batch | {"score": None}, advice=advice, guard=None)
-    return fields | own | {"notes": notes | {"offsets": tuple(offsets)}}
+    drawn = {
+        "value": fields["value"].cpu().double(),
+        "band": fields["level"],
+        "copy": fields["copy"],
+    }
+    drawn["shift"] = torch.zeros_like(offset)
+    played = _note("Played", **{name: _array(tensor) for name, tensor in drawn.items()})
+    return fields | own | {"notes": notes | {"offsets": tuple(offsets), "played": played}}
 
 
 def upgrade_pending(kind: str, fields: dict[str, Any]) -> dict[str, Any]:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from torch_omni.core.border import to_numpy
 from torch_omni.core.forecast import Forecast
 from torch_omni.core.forecaster import Batch, Choice, Forecaster
 from torch_omni.core.grid import Bands
@@ -20,18 +19,19 @@ from torch_omni.swap.copies import Copies
 from torch_omni.swap.guard import BettingGuard, Guard, GuardNote, NoGuard
 from torch_omni.swap.guide import Guide
 from torch_omni.swap.offsets import Advice, Offset, Score
-from torch_omni.swap.reduction import Reduction
+from torch_omni.swap.reduction import Played, Reduction
 from torch_omni.swap.tracker import DriftTracker
 
 
 @dataclass(frozen=True)
 class SwapNote(Note):
-    """A batch, the final advice on it, and each offset's and the guard's own note."""
+    """A batch, the final advice on it, each offset's and the guard's note, and what was played."""
 
     batch: Batch
     advice: Advice
     offsets: tuple[Note | None, ...]
     guard: GuardNote | None
+    played: Played
 
 
 class SwapBase(Forecaster):
@@ -40,6 +40,7 @@ class SwapBase(Forecaster):
     offsets: tuple[Offset, ...]
     copies: Copies
     guard: Guard
+    _links: tuple[Offset, ...] = ()  # Whatever stands between the guide and the tracker.
 
     def _predict(self, batch: Batch) -> Forecast:
         self._finish_building(batch.x)
@@ -47,7 +48,7 @@ class SwapBase(Forecaster):
         for offset in self.offsets:
             advice, note = offset.advise(batch, advice, self.seed)
             notes.append(note)
-        stakes, guard_note = self.guard.stake(batch)
+        stakes, bets = self.guard.stake(batch)
         features, guess = advice.features(batch, self.seed), self.target.output(advice.offset)
 
         def probe(copy: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -55,20 +56,23 @@ class SwapBase(Forecaster):
             return self.target.aim(raw, stakes.table[rows, ..., stakes.cell[copy]])
 
         def choose(rows: np.ndarray) -> Choice:
-            return self._reduction.choose(probe, rows, guess[rows], batch.rounds[rows], self.seed)
+            return self._reduction.choose(probe, batch, rows, guess[rows], self.seed)
 
         choice = Choice(*self._ranks.by_rows(len(guess), choose))
-        plain = None if advice.guide is None else self.target.output(advice.guide)
-        return self._issue(batch, choice, SwapNote(batch, advice, tuple(notes), guard_note), plain)
+        played = Played(choice.value, choice.level // self._bands.width, choice.copy, choice.shift)
+        plain = None if advice.guide is None else self.target.joint.output(advice.guide)
+        return self._issue(
+            batch, choice, SwapNote(batch, advice, tuple(notes), bets, played), plain
+        )
 
     def _update(self, forecast: Forecast, y: np.ndarray, weight: np.ndarray) -> None:
         notes = self._notes_of(forecast)
-        # The advice is as it was, however far the offsets have moved since the forecast.
-        features = notes.advice.features(notes.batch, self.seed)
-        self.copies.learn(features, to_numpy(forecast.copy), y, weight)
+        # Train on the advice given at prediction time: the offsets may have learned since.
+        features = notes.advice.features(notes.batch, self.seed, notes.played.shift)
+        self.copies.learn(features, notes.played.copy, y, weight)
         for offset, note in zip(self.offsets, notes.offsets, strict=True):
             offset.update(notes.batch, note, y, weight, self.seed)
-        self.guard.settle(notes.batch, notes.guard, self._levels_of(forecast), y, weight)
+        self.guard.settle(notes.batch, notes.guard, notes.played, y, weight)
 
     def __init__(
         self,
@@ -99,7 +103,7 @@ class SwapBase(Forecaster):
     def _build(self, builder: Builder) -> None:
         self.copies = builder.build_copies(self.grid)
         self.guide = builder.build_guide(self.grid) if builder.guide else None
-        chain = (Score(self.target), self.guide, self.tracker)
+        chain = (Score(self.target.joint), self.guide, *self._links, self.tracker)
         self.offsets, self._builder = tuple(link for link in chain if link is not None), None
 
     def _finish_building(self, x: Inputs) -> None:
@@ -116,19 +120,12 @@ class SwapBase(Forecaster):
         x, trunk = map_tensors(lambda t: t.to(grid if t.is_floating_point() else grid.device), held)
         if x is held[0] and trunk is held[1]:
             return notes
-        return replace(
-            notes, batch=replace(notes.batch, x=x), advice=replace(notes.advice, x=trunk)
-        )
+        batch, advice = replace(notes.batch, x=x), replace(notes.advice, x=trunk)
+        return replace(notes, batch=batch, advice=advice)
 
     def _made(self, notes: SwapNote) -> bool:
         shape = (len(notes.offsets), notes.batch.members.shape[1], notes.advice.offset.shape[1:])
         return shape == (len(self.offsets), 1 + self.groups, self.target.shape)
-
-    def _levels_of(self, forecast: Forecast) -> np.ndarray:
-        """A forecast that was made on the bands' centres counts as the middle of its band."""
-        level, bands = to_numpy(forecast.level), self._bands
-        coarse = forecast.grid.shape[0] < len(self.points)
-        return (bands.start[level] + bands.stop[level]) // 2 if coarse else level
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         if (builder := self._builder) is not None:

@@ -85,7 +85,7 @@ class Builder:
         learner = GradientLearner(module, make, like.new_tensor([1.0, 0.0, 1.0]).repeat(outputs))
         if self.shared_trunk == "frozen":
             learner.keep_in_evaluation_mode()
-        return (TrunkGuide if self.shared_trunk else Guide)(learner, self.target, self.ranks)
+        return (TrunkGuide if self.shared_trunk else Guide)(learner, self.target.joint, self.ranks)
 
     def _adagrad(self, corrects: bool) -> OptimizerFactory:
         rate, accumulator = self.target.rates[self.target.link][corrects]

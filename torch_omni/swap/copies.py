@@ -32,6 +32,7 @@ class Features:
         offset: (batch,) the raw output that the offsets advise.
         scored: Whether the user gave a score.
         rounds: (batch,) with `seed`, the key of anything random.
+        shift: (batch,) what the reduction added to each row's raw outputs, when they are learned.
     """
 
     x: Inputs
@@ -40,6 +41,7 @@ class Features:
     scored: bool
     rounds: np.ndarray
     seed: int
+    shift: np.ndarray | None = None
 
     @cached_property
     def masks(self) -> Masks:

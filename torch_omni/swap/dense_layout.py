@@ -1,6 +1,6 @@
 """Recognise, by exact types alone, the modules that the fast path can run."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import nn
 
@@ -44,12 +44,8 @@ def find_layout(module: nn.Module) -> Layout | None:
 
 def _chain(module: nn.Module) -> list[nn.Module]:
     if type(module) in (nn.Sequential, Linear):
-        return [
-            layer
-            for child in module._modules.values()
-            if child is not None
-            for layer in _chain(child)
-        ]
+        children: Any = module._modules.values()  # `children()` would drop a repeated layer.
+        return [layer for child in children for layer in _chain(child)]
     keeps_rows = type(module) is nn.Flatten and (module.start_dim, module.end_dim) == (1, -1)
     return [] if keeps_rows or type(module) is nn.Identity else [module]
 

@@ -16,6 +16,7 @@ from torch_omni.core.grid import Bands
 from torch_omni.core.notes import Note
 from torch_omni.core.statistics import Statistics
 from torch_omni.core.targets import Target
+from torch_omni.swap.reduction import Played
 
 _CELLS = 16  # A range is made of cells, each a run of bands.
 _FIRST_WEALTH = 3e-3
@@ -43,7 +44,7 @@ class Guard(Protocol):
         """Bet on a batch, and change nothing. The note comes back in `settle`."""
 
     def settle(
-        self, batch: Batch, note: Any, level: np.ndarray, y: np.ndarray, weight: np.ndarray
+        self, batch: Batch, note: Any, played: Played, y: np.ndarray, weight: np.ndarray
     ) -> None:
         """Collect what the stakes won at the levels that were played."""
 
@@ -60,7 +61,7 @@ class NoGuard(NamedTuple):
         ), None
 
     def settle(
-        self, batch: Batch, note: None, level: np.ndarray, y: np.ndarray, weight: np.ndarray
+        self, batch: Batch, note: None, played: Played, y: np.ndarray, weight: np.ndarray
     ) -> None:
         pass
 
@@ -78,7 +79,7 @@ class BettingGuard(Statistics):
 
     def __init__(self, groups: int, bands: Bands, target: Target) -> None:
         super().__init__()
-        self.target, self._bands = target, bands
+        self.target = target
         self.cells = min(_CELLS, len(bands))
         self._cell = np.arange(len(bands)) * self.cells // len(bands)
         middles = np.bincount(self._cell, bands.centres) / np.bincount(self._cell)
@@ -90,11 +91,14 @@ class BettingGuard(Statistics):
         steps, none = np.diff(share, prepend=0, append=0), np.zeros_like(share)
         up, down = np.minimum(steps[:, 1:], 0), np.minimum(-steps[:, :-1], 0)
         self._payoffs = np.block([[share, up, none], [-share, none, down]]).T.astype(np.float32)
-        # Each level, and its neighbours above and below where those lie in another cell.
-        points, crosses = bands.points, np.diff(self._cell[bands.owner]) > 0
-        above = np.append(np.where(crosses, points[1:], points[:-1]), max(1.0, points[-1]))
-        below = np.append(min(-1e-300, points[0]), np.where(crosses, points[:-1], points[1:]))
-        self._points = np.array([points, above, below])
+        # The values at which a band meets another cell, and the next ones beyond those.
+        crosses = np.diff(self._cell, prepend=-1, append=-1) != 0
+        self._tops = np.where(crosses[1:], bands.last, np.inf)
+        self._bottoms = np.where(crosses[:-1], bands.first, -np.inf)
+        self._above, self._below = (
+            np.append(bands.first[1:], 1),
+            np.append(-1e-300, bands.last[:-1]),
+        )
         self.wealth = np.tile(
             self._first_wealth, (groups, len(self.fractions), 2, target.outputs, 1)
         )
@@ -135,14 +139,14 @@ class BettingGuard(Statistics):
         self,
         batch: Batch,
         note: GuardNote | None,
-        level: np.ndarray,
+        played: Played,
         y: np.ndarray,
         weight: np.ndarray,
     ) -> None:
         self.delay[...] = 0 if note is None else self.settled[0] - note.settled[0]
         rows = weight @ batch.members
         groups = rows.nonzero()[0]
-        gains = self._gains(batch.members[:, groups], level, y, weight)
+        gains = self._gains(batch.members[:, groups], played, y, weight)
         growth = np.einsum("gf,gn->gfn", self._fractions(groups, rows[groups]), gains)
         growth += 1
         growth *= self.wealth[groups].reshape(growth.shape)
@@ -155,15 +159,18 @@ class BettingGuard(Statistics):
         self.wealth[groups] = growth.reshape(-1, *self.wealth.shape[1:])
 
     def _gains(
-        self, members: np.ndarray, level: np.ndarray, y: np.ndarray, weight: np.ndarray
+        self, members: np.ndarray, played: Played, y: np.ndarray, weight: np.ndarray
     ) -> np.ndarray:
         """(groups, 2·outputs·ranges) what a stake of 1 has won, upward and then downward."""
         # Where a stake ends between two levels, it is paid as if the forecast were the outer one.
         # Otherwise it could live for ever off a true value that lies between two levels.
-        at, above, below = self.target.residual(self._points[:, level], y)
-        terms = np.zeros((level.size, 3, self.cells), np.float32)
-        cell = self._cell[self._bands.owner[level.ravel()]]
-        terms[np.arange(level.size), :, cell] = np.reshape([at, at - above, below - at], (3, -1)).T
+        band, value = played.band, played.value
+        above = np.where(value >= self._tops[band], self._above[band], value)
+        below = np.where(value <= self._bottoms[band], self._below[band], value)
+        at, above, below = self.target.residual(np.array([value, above, below]), y)
+        terms = np.zeros((band.size, 3, self.cells), np.float32)
+        fees = np.reshape([at, at - above, below - at], (3, -1))
+        terms[np.arange(band.size), :, self._cell[band.ravel()]] = fees.T
         sums = members.T @ (terms.reshape(len(y), -1) * weight[:, None].astype(np.float32))
         gains = sums.reshape(-1, len(self._payoffs)) @ self._payoffs
         by_direction = gains.reshape(len(sums), self.target.outputs, 2, -1).swapaxes(1, 2)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_omni.core.draws import uniforms
-from torch_omni.core.forecaster import Choice, draw
+from torch_omni.core.forecaster import Batch, Choice, draw
 from torch_omni.core.grid import Bands
 from torch_omni.swap.reduction import Probe
 
@@ -23,9 +23,10 @@ class Hedge(NamedTuple):
     bands: Bands
 
     def choose(
-        self, probe: Probe, rows: np.ndarray, guess: np.ndarray, rounds: np.ndarray, seed: int
+        self, probe: Probe, batch: Batch, rows: np.ndarray, guess: np.ndarray, seed: int
     ) -> Choice:
-        return draw(*hedge(probe, self.bands, rows, guess), uniforms(seed, rounds), self.bands)
+        mixture = hedge(probe, self.bands, rows, guess)
+        return draw(*mixture, uniforms(seed, batch.rounds[rows]), self.bands)
 
 
 def hedge(
@@ -33,28 +34,36 @@ def hedge(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's two levels and their probabilities, both (len(rows), 2)."""
     bands = grid if isinstance(grid, Bands) else Bands(grid)
-    left, aims = _search(probe, bands, rows, guess)
-    lower, upper = aims.T
-    holds = (bands.first[left] < lower) & (lower < bands.last[left])
-    next_holds = (bands.first[left + 1] < upper) & (upper < bands.last[left + 1])
-    # A band that holds its own aim has the crossing. If both do, the one nearer the guess wins.
-    edge = (bands.last[left] + bands.first[left + 1]) / 2
-    in_upper = np.where(holds, next_holds & (guess > edge), upper > bands.first[left + 1])
-    aim = np.where(in_upper, upper, np.minimum(lower, edge))
-    level = bands.points.searchsorted(aim) - 1
-    level = np.minimum(np.maximum(level, bands.start[left]), bands.stop[left + 1] - 1)
+    left, aims, aim = find_crossing(probe, bands, rows, guess)
+    start = left * bands.width
+    level = np.minimum(
+        np.maximum(bands.points.searchsorted(aim) - 1, start), start + 2 * bands.width - 2
+    )
     support = level[:, None] + (0, 1)
-    own = np.where(bands.owner[support] > left[:, None], upper[:, None], lower[:, None])
+    own = np.where(support // bands.width > left[:, None], aims[:, 1:], aims[:, :1])
     below, above = (own - bands.points[support]).T
     # At the top end `above` is positive, and at the bottom end `below` is negative.
     chance = np.where(above > 0, 1.0, np.maximum(below, 0) / np.maximum(below - above, 1e-300))
     return support, np.column_stack([1 - chance, chance])
 
 
+def find_crossing(
+    probe: Probe, bands: Bands, rows: np.ndarray, guess: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the lower of two neighbouring bands, their aims (rows, 2), and where g crosses 0."""
+    left, aims = _search(probe, bands, rows, guess)
+    lower, upper = aims.T
+    holds = (bands.first[left] < lower) & (lower < bands.last[left])
+    above = upper > bands.first[left + 1]
+    # A band that holds its own aim has a crossing. If both do, the one nearer the guess wins.
+    edge = (bands.last[left] + bands.first[left + 1]) / 2
+    above &= ~holds | ((upper < bands.last[left + 1]) & (guess > edge))
+    return left, aims, np.where(above, upper, np.minimum(lower, edge))
+
+
 def _search(
     probe: Probe, bands: Bands, rows: np.ndarray, guess: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Find two neighbouring bands with a crossing. Return the lower (rows,) and aims (rows, 2)."""
     size = len(rows)
     found, aims, open_ = np.empty(size, np.int64), np.empty((size, 2)), np.arange(size)
     # A crossing always lies from `low` to `high`: each points at the other, or is an end.

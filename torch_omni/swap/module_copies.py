@@ -76,9 +76,11 @@ class ModuleCopies(Copies):
             segments = Segments(copy[pairs], rows[pairs], used)
             f, coefficients, back = backend.forward(features, segments, training=True)
             raw, scale, offset, groups = _closure(features, segments, f, coefficients)
+            if features.shift is not None:
+                raw = (raw.T + features.shift[segments.rows]).T
             labels = y[segments.rows]
-            weights = (weight[segments.rows] * taught[pairs[segments.order]].T).T
-            slope = (weights * self.target.slope(raw, labels)).reshape(f.shape).astype(f.dtype)
+            weights = weight[segments.rows, None] * taught[pairs[segments.order]]
+            slope = (weights * self.target.slope(raw, labels).reshape(f.shape)).astype(f.dtype)
             grads = np.empty((len(used), f.shape[1], FIRST_GROUP + groups.shape[1]), f.dtype)
             for column, term in ((SCALE, f), (SHIFT, 1), (GAIN, offset)):
                 grads[:, :, column] = segments.totals(slope * term)
@@ -87,7 +89,7 @@ class ModuleCopies(Copies):
             if not (finite := back(slope * scale, grads.reshape(len(used), -1))).all():
                 broken = used[finite.argmin()]
                 raise self._diverged(broken, features.rounds[rows[copy == broken][0]], "gradient")
-            return lambda: float((weights * self.target.loss(raw, labels)).sum())
+            return lambda: float((weights * self.target.loss(raw, labels).reshape(f.shape)).sum())
 
         def recompute(index: int) -> float:
             loss = torch.tensor(backward(mine[copy[mine] == index], np.array([index]))())
@@ -100,7 +102,7 @@ class ModuleCopies(Copies):
     def _pairs(self, copy: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each distinct pair of a row and a chosen copy, and which of its outputs were chosen."""
         if copy.ndim == 1:
-            return np.arange(len(copy)), copy, np.ones(len(copy), bool)
+            return np.arange(len(copy)), copy, np.ones((len(copy), 1), bool)
         chosen = np.zeros((len(copy), len(self)), bool)
         np.put_along_axis(chosen, copy, True, 1)
         rows, index = chosen.nonzero()

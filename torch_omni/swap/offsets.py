@@ -1,7 +1,7 @@
 """Offsets: what is known about a row before any copy is asked."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -26,9 +26,9 @@ class Advice(Note):
     guide: np.ndarray | None = None
     x: Inputs = None
 
-    def features(self, batch: Batch, seed: int) -> Features:
+    def features(self, batch: Batch, seed: int, shift: np.ndarray | None = None) -> Features:
         x, scored = batch.x if self.x is None else self.x, batch.score is not None
-        return Features(x, batch.members[:, 1:], self.offset, scored, batch.rounds, seed)
+        return Features(x, batch.members[:, 1:], self.offset, scored, batch.rounds, seed, shift)
 
 
 class Offset(Protocol):
@@ -41,17 +41,20 @@ class Offset(Protocol):
         """Learn from the labels."""
 
 
-class Score(NamedTuple):
-    """An existing model's output, where the user gives one."""
+@dataclass
+class FixedOffset:
+    """The base of offsets that learn nothing."""
 
     target: Target
+
+    def update(self, batch: Batch, note: Any, y: np.ndarray, weight: np.ndarray, seed: int) -> None:
+        pass
+
+
+class Score(FixedOffset):
+    """An existing model's output, where the user gives one."""
 
     def advise(self, batch: Batch, advice: Advice, seed: int) -> tuple[Advice, None]:
         if batch.score is None:
             return advice, None
         return Advice(advice.offset + self.target.raw(batch.score)), None
-
-    def update(
-        self, batch: Batch, note: None, y: np.ndarray, weight: np.ndarray, seed: int
-    ) -> None:
-        pass

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_omni.core.draws import sample, uniforms
-from torch_omni.core.forecaster import Choice
+from torch_omni.core.forecaster import Batch, Choice, on_grid
 from torch_omni.core.grid import Bands, nearest_level
 from torch_omni.swap.reduction import Probe
 
@@ -24,8 +24,9 @@ class Stationary(NamedTuple):
     power: float
 
     def choose(
-        self, probe: Probe, rows: np.ndarray, guess: np.ndarray, rounds: np.ndarray, seed: int
+        self, probe: Probe, batch: Batch, rows: np.ndarray, guess: np.ndarray, seed: int
     ) -> Choice:
+        rounds = batch.rounds[rows]
         levels = np.tile(np.arange(len(self.bands)), (len(rows), 1))
         horizon = rounds + 1.0 if self.horizon is None else np.full(len(rows), self.horizon * 1.0)
         mixing = 1 / horizon**self.power
@@ -33,7 +34,7 @@ class Stationary(NamedTuple):
         targets = nearest_level(self.bands.points, outputs.reshape(levels.shape))
         mixture = stationary_distribution(targets, mixing)
         copy, level = draw_copy_then_level(mixture, targets, mixing, seed, rounds)
-        return Choice(levels, mixture, level, copy)
+        return on_grid(levels, mixture, level, copy, self.bands)
 
 
 def stationary_distribution(targets: np.ndarray, mixing: np.ndarray) -> np.ndarray:

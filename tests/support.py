@@ -83,3 +83,14 @@ def read_table(path):
 
 def column(path, name):
     return np.array([float(row[name] or "nan") for row in read_table(path)])
+
+
+def worst_sigma(p, y, groups=None, variance=None):
+    """The largest range of a group's cumulative residual in order of forecast, in σ."""
+    p, y = np.asarray(p, float), np.asarray(y, float)
+    variance = p * (1 - p) if variance is None else np.asarray(variance)
+    sigmas = []
+    for inside in [np.ones(len(p), bool), *([] if groups is None else np.asarray(groups, bool).T)]:
+        walk = np.bincount(np.unique(p[inside], return_inverse=True)[1], (y - p)[inside]).cumsum()
+        sigmas.append(np.ptp(np.r_[0, walk]) / np.sqrt(variance[inside].sum()))
+    return max(sigmas)

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from torch_omni.core.forecast import Forecast
     from torch_omni.decisions import decide
     from torch_omni.errors import OmniError
+    from torch_omni.means import MeanForecaster
     from torch_omni.minimax import FiniteClassForecaster, VForecaster
+    from torch_omni.multiclass import MulticlassForecaster
     from torch_omni.oracles import Oracle, ProjectedGradient, VovkAzouryWarmuth
     from torch_omni.runs.online import OnlineModel
     from torch_omni.runs.runner import run, run_conformal
@@ -31,6 +33,8 @@ __all__ = [
     "FiniteClassForecaster",
     "Forecast",
     "IntervalPredictor",
+    "MeanForecaster",
+    "MulticlassForecaster",
     "OmniError",
     "OnlineModel",
     "Oracle",
@@ -53,6 +57,8 @@ _HOMES = {
     "conformal": ["IntervalPredictor", "SetPredictor", "ThresholdPredictor"],
     "decisions": ["decide"],
     "errors": ["OmniError"],
+    "means": ["MeanForecaster"],
+    "multiclass": ["MulticlassForecaster"],
     "minimax": ["FiniteClassForecaster", "VForecaster"],
     "oracles": ["Oracle", "ProjectedGradient", "VovkAzouryWarmuth"],
     "core.forecast": ["Forecast"],

@@ -10,9 +10,12 @@ from torch import nn, optim
 from torch.nn import functional
 
 from tests.support import small_network
+from torch_omni.core.ranks import Ranks
+from torch_omni.core.targets import Mean, Quantile
 from torch_omni.oracles.adagrad import try_fused_step
-from torch_omni.oracles.closure import AffineClosure
-from torch_omni.oracles.objectives import Mean, Quantile
+from torch_omni.oracles.gradient import GradientLearner
+from torch_omni.swap.copies import Features
+from torch_omni.swap.module_copies import ModuleCopies
 
 
 def pinball(gap):
@@ -20,7 +23,7 @@ def pinball(gap):
 
 
 @pytest.mark.parametrize(
-    ("objective", "loss"),
+    ("target", "loss"),
     [
         (Mean("sigmoid"), partial(functional.binary_cross_entropy_with_logits, reduction="none")),
         (Mean("identity"), lambda raw, y: (raw - y) ** 2),
@@ -28,16 +31,17 @@ def pinball(gap):
         (Quantile("identity", 0.8), lambda raw, y: pinball(y - raw)),
     ],
 )
-def test_the_closure_and_the_losses_agree_with_autograd(objective, loss):
+def test_the_closure_and_the_losses_agree_with_autograd(target, loss):
     random = np.random.default_rng(0)
     x, groups = torch.tensor(random.normal(size=(50, 4))), random.random((50, 2))
     lead, y, weight = random.uniform(0.05, 0.95, (3, 50))
-    closure = AffineClosure(small_network().double(), 2, 1.0, x)
-    closure.coefficients.data = torch.tensor(random.normal(size=5))
-    twin = deepcopy(closure)
+    start = torch.tensor(random.normal(size=5))
+    learner = GradientLearner(small_network().double(), partial(optim.SGD, lr=1.0), start)
+    twin, copies = deepcopy(learner), ModuleCopies([learner], target, Ranks())
 
-    raw, backward = closure(x, lead, groups)
-    backward(weight * objective.slope(raw, y))
+    features, first = Features(x, groups, lead, False, np.arange(50), 0), np.zeros(50, int)
+    raw = copies.evaluate(features, first, np.arange(50))
+    copies.learn(features, first, y, weight)
 
     scale, shift, gain, *_ = twin.coefficients
     expected = scale * twin.module(x).flatten() + shift + gain * torch.tensor(lead)
@@ -45,13 +49,16 @@ def test_the_closure_and_the_losses_agree_with_autograd(objective, loss):
     losses = loss(expected, torch.tensor(y))
     (losses @ torch.tensor(weight)).backward()
     assert np.allclose(raw, expected.detach().numpy())
-    assert np.allclose(objective.loss(raw, y), losses.detach().numpy())
-    for ours, theirs in zip(closure.parameters(), twin.parameters(), strict=True):
-        torch.testing.assert_close(ours.grad, theirs.grad)
+    assert np.allclose(target.loss(raw, y), losses.detach().numpy())
+    for ours, theirs in zip(learner.parameters(), twin.parameters(), strict=True):
+        torch.testing.assert_close(ours, theirs - theirs.grad)
 
 
 @pytest.mark.parametrize("settings", [{}, {"weight_decay": 0.1, "eps": 0.01}, {"maximize": True}])
-def test_the_fused_step_is_adagrads_own(settings):
+@pytest.mark.parametrize("has_kernel", [True, False])
+def test_the_fused_step_is_adagrads_own(settings, has_kernel, monkeypatch):
+    if not has_kernel:
+        monkeypatch.delattr(torch, "_fused_adagrad_")
     modules = small_network(), small_network()
     fused, stock = (optim.Adagrad(m.parameters(), 0.1, **settings) for m in modules)
     for x in torch.randn(3, 8, 4, generator=torch.Generator().manual_seed(0)):

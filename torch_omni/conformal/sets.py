@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch_omni.conformal.thresholds import ConformalPredictor, Threshold
 from torch_omni.core.border import to_numpy, to_tensor
 from torch_omni.core.draws import uniforms
+from torch_omni.core.forecast import Forecast
 from torch_omni.core.inputs import Inputs, checked, count_rows
 from torch_omni.core.isolation import isolated
 from torch_omni.errors import InputError
@@ -53,10 +54,13 @@ class SetPredictor(ConformalPredictor):
 
     @isolated
     def predict(self, x: Inputs, probabilities: Any, *, groups: Any = None) -> LabelSet:
-        """Give each row a set, from `probabilities` (batch, classes). Labels are class indices."""
+        """Give each row a set, from `probabilities` (batch, classes) or a forecast of them."""
         size = count_rows(x)
-        classes = np.shape(probabilities)[-1:]
-        chances = checked("probabilities", probabilities, (size, *classes), 0, 1)
+        if isinstance(probabilities, Forecast):
+            probabilities = probabilities.value
+        if len(shape := tuple(np.shape(probabilities))) != 2 or shape[0] != size or shape[1] < 2:
+            raise InputError(f"probabilities must have shape ({size}, classes), not {shape}.")
+        chances = checked("probabilities", probabilities, shape, 0, 1)
         if not np.allclose(chances.sum(1), 1, atol=1e-2):
             raise InputError("Each row of probabilities must sum to 1. Apply a softmax to logits.")
         remainder = chances if self.score == "lac" else self._mass_behind(chances)

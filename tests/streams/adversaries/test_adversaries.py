@@ -7,7 +7,9 @@ import pytest
 import torch
 from torch_omni.runs.task_forecast import ForecastTask
 
-from torch_omni.core.forecaster import Answer, Forecaster
+from torch_omni.core.draws import uniforms
+from torch_omni.core.forecaster import Forecaster, draw
+from torch_omni.core.grid import Bands
 from torch_omni.errors import CheckpointError, InputError
 from torch_omni.minimax import FiniteClassForecaster
 from torch_omni.runs.session import Session, join_records
@@ -19,14 +21,17 @@ class Fixed(Forecaster):
     """Always mixes the levels 0.25 and 0.75 in the same way."""
 
     def __init__(self, upper=0.5, seed=0):
-        super().__init__([0.25, 0.75], None, seed)
+        super().__init__(Bands(np.array([0.25, 0.75])), seed)
         self.upper = upper
 
-    def _answer(self, question):
-        size = (len(question.rounds), 1)
-        return Answer(np.tile([0, 1], size), np.tile([1 - self.upper, self.upper], size))
+    def _predict(self, batch):
+        size = (len(batch.rounds), 1)
+        mixture = np.tile([0, 1], size), np.tile([1 - self.upper, self.upper], size)
+        return self._issue(
+            batch, draw(*mixture, uniforms(self.seed, batch.rounds), self._bands), batch
+        )
 
-    def _learn(self, forecast, y, weight):
+    def _update(self, forecast, y, weight):
         pass
 
 

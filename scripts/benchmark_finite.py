@@ -6,13 +6,13 @@ import time
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
-from torch_omni.runs.task_forecast import ForecastTask
 
 from torch_omni import metrics
 from torch_omni.decisions import VShapedLoss
 from torch_omni.minimax import FiniteClassForecaster, VForecaster
 from torch_omni.oracles import VovkAzouryWarmuth
 from torch_omni.runs.session import Session, join_records
+from torch_omni.runs.targets import ProbabilityTarget
 from torch_omni.streams.adversaries import Adversary, AdversaryStream
 
 
@@ -36,7 +36,7 @@ def time_finite_class(kind, functions, rounds):
     forecaster = kind(functions, rounds)
     # The class is everyone and the groups.
     stream = AdversaryStream(HiddenGroup(functions - 1), rounds)
-    session = Session(stream, ForecastTask(forecaster), batch_size=1)
+    session = Session(stream, ProbabilityTarget(forecaster), batch_size=1)
     start = time.process_time()
     record = join_records([session.play(batch) for batch in iter(session.next_batch, None)])
     seconds = time.process_time() - start

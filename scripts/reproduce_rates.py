@@ -17,13 +17,13 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 from threadpoolctl import threadpool_limits
-from torch_omni.runs.task_forecast import ForecastTask
 
 from torch_omni import metrics, networks
 from torch_omni.decisions import VShapedLoss
 from torch_omni.minimax import FiniteClassForecaster, VForecaster
 from torch_omni.oracles import VovkAzouryWarmuth
 from torch_omni.runs.session import Session, join_records
+from torch_omni.runs.targets import ProbabilityTarget
 from torch_omni.streams.adversaries import AdversaryStream, make_adversary
 from torch_omni.swap import PlainForecaster, SwapForecaster
 from torch_omni.swap.tuning import levels_for
@@ -87,7 +87,7 @@ def play(run):
     start = time.process_time()
     stream = AdversaryStream(make_adversary(adversary, {}, seed), horizon)
     forecaster = build(name, stream, horizon, seed)
-    session = Session(stream, ForecastTask(forecaster), batch_size)
+    session = Session(stream, ProbabilityTarget(forecaster), batch_size)
     with threadpool_limits(1):
         played = join_records([session.play(batch) for batch in iter(session.next_batch, None)])
     record = {key: torch.from_numpy(values) for key, values in played.items()}

@@ -5,13 +5,13 @@ import math
 import numpy as np
 import pytest
 import torch
-from torch_omni.runs.task_forecast import ForecastTask
 
 from torch_omni import metrics
 from torch_omni.decisions import VShapedLoss
 from torch_omni.errors import InputError
 from torch_omni.minimax import FiniteClassForecaster, VForecaster, swap_witness
 from torch_omni.runs.session import Session, join_records
+from torch_omni.runs.targets import ProbabilityTarget
 from torch_omni.streams.adversaries import Adversary, AdversaryStream
 
 ROUNDS, STEPS, FUNCTIONS = 2**14, 2**7, 3
@@ -34,7 +34,7 @@ class Mixed(Adversary):
 
 
 def play(forecaster):
-    session = Session(AdversaryStream(Mixed(), ROUNDS), ForecastTask(forecaster), batch_size=1)
+    session = Session(AdversaryStream(Mixed(), ROUNDS), ProbabilityTarget(forecaster), batch_size=1)
     record = join_records([session.play(batch) for batch in iter(session.next_batch, None)])
     return [torch.from_numpy(record[key]).double() for key in ("forecast", "label", "audited")]
 

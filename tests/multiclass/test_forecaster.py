@@ -92,7 +92,7 @@ def test_classes_that_are_not_yet_known_get_nothing_and_are_then_learned():
 
 
 def test_a_set_predictor_takes_the_forecast_itself():
-    x, _, y = stream(8, 3)
+    x = stream(8, 3)[0]
     forecast = MulticlassForecaster(nn.Linear(4, 3), 3).predict(x)
     sets = [SetPredictor(nn.Linear(4, 1)).predict(x, given) for given in (forecast, forecast.value)]
     assert np.array_equal(sets[0].odds, sets[1].odds)

@@ -5,17 +5,17 @@ import math
 import numpy as np
 import pytest
 import torch
-from torch_omni.runs.task_forecast import ForecastTask
 
 from torch_omni import metrics, networks
 from torch_omni.oracles import VovkAzouryWarmuth
 from torch_omni.runs.session import Session, join_records
+from torch_omni.runs.targets import ProbabilityTarget
 from torch_omni.streams.adversaries import AdversaryStream, make_adversary
 from torch_omni.swap import PlainForecaster, SwapForecaster
 from torch_omni.swap.tuning import levels_for
 
 
-class RecordingTask(ForecastTask):
+class RecordingTask(ProbabilityTarget):
     """Also records the mixture, the chosen copy and what every copy predicts."""
 
     def record(self, examples, forecasts):
@@ -89,7 +89,7 @@ def test_swap_regret_is_at_most_the_copies_regret_plus_rounding(reduction, adver
 def test_the_contrarian_defeats_a_plain_learner_but_not_the_default_forecaster(build, least, most):
     torch.manual_seed(0)
     forecaster = build()
-    record = play(ForecastTask(forecaster), "contrarian", 3000)
+    record = play(ProbabilityTarget(forecaster), "contrarian", 3000)
     error = metrics.MulticalibrationError(1, grid=forecaster.points.tolist())
     error.update(*map(torch.from_numpy, (record["forecast"], record["label"])), torch.ones(3000, 1))
     assert least <= error.compute()["l1"] <= most

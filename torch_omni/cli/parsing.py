@@ -129,7 +129,7 @@ def _add(parser: ArgumentParser, key: str, declared: Any, default: Any, help_: s
     more: dict[str, Any] = {"metavar": key.rpartition(".")[2].upper()}
     if declared is conditions:
         more = {"metavar": "CONDITION"}
-    elif declared is bool:
+    elif declared in (bool, bool | None):
         more = {"nargs": "?", "const": True, "metavar": "{true,false}"}
     elif "Literal" in str(declared):
         more = {}

@@ -5,6 +5,8 @@ from typing import Any
 
 import torch
 
+from torch_omni.legacy.forecasts import upgrade_pending
+
 State = dict[str, Any]
 
 
@@ -30,12 +32,20 @@ def _number_the_delayed_rows(state: State) -> None:
     for entry in session.pop("pending"):
         forecasts, stop = entry.pop("forecasts"), start + len(entry["label"])
         record = {"round": torch.arange(start, stop), **entry}
-        delayed.append({"forecasts": forecasts, "record": record})
+        delayed.append(
+            {"forecasts": [upgrade_pending(*held) for held in forecasts], "record": record}
+        )
         start = stop
     session |= {"delayed": delayed, "pending": [], "expired": 0, "label_order": None}
 
 
+def _keep_the_grid(state: State) -> None:
+    """A run goes on with the 32 levels that were the default when it began."""
+    if state["kind"] == "forecast" and state["settings"]["grid"] is None:
+        state["settings"]["grid"] = "sin2"
+
+
 # From each version to the next, in order.
 _STEPS: dict[int, list[Callable[[State], None]]] = {
-    1: [_name_the_target, _number_the_delayed_rows],
+    1: [_name_the_target, _number_the_delayed_rows, _keep_the_grid],
 }

@@ -18,7 +18,6 @@ _MOVED = {
     "training.task": "legacy.tasks",
     "training.task_conformal": "legacy.tasks",
     "training.task_forecast": "legacy.tasks",
-    "runs.task_forecast": "legacy.tasks",
     "training": "runs",
     "monitors.base": "runs.monitors.base",
     "monitors.coverage": "runs.monitors.coverage",

@@ -22,6 +22,7 @@ from torch_omni.oracles.gradient import OptimizerFactory
 from torch_omni.oracles.interface import Oracle
 from torch_omni.swap.base import SwapBase
 from torch_omni.swap.building import Builder
+from torch_omni.swap.replay import Ensemble
 
 _UNIT = 3.0  # Standard deviations to a raw output of 1, so that errors are a probability's size.
 _LARGEST = 1e300
@@ -92,6 +93,7 @@ class MeanForecaster(SwapBase):
         guide: bool = True,
         tracker: bool = True,
         guard: bool = True,
+        replay: bool | Ensemble = False,
         groups: int = 0,
         optimizer: OptimizerFactory | None = None,
         guide_optimizer: OptimizerFactory | None = None,
@@ -101,7 +103,7 @@ class MeanForecaster(SwapBase):
     ) -> None:
         if isinstance(module, Oracle):
             raise InputError("An Oracle learns labels in [0, 1]. Give it to SwapForecaster.")
-        bands, learning = mean_bands(), (guide, shared_trunk, optimizer, guide_optimizer)
+        bands, learning = mean_bands(), (guide, shared_trunk, optimizer, guide_optimizer, replay)
         builder = Builder(module, Real(), len(bands), groups, Ranks(distributed), *learning)
         super().__init__(builder, bands, MeanHedge(bands), tracker=tracker, guard=guard, seed=seed)
         self.labels, self.errors = RunningScale(), RunningScale()

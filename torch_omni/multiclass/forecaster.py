@@ -19,6 +19,7 @@ from torch_omni.oracles.gradient import OptimizerFactory
 from torch_omni.oracles.interface import Oracle
 from torch_omni.swap.base import SwapBase
 from torch_omni.swap.building import Builder
+from torch_omni.swap.replay import Ensemble
 
 MAX_CLASSES = 1000
 
@@ -66,6 +67,7 @@ class MulticlassForecaster(SwapBase):
         guide: bool = True,
         tracker: bool = True,
         guard: bool = True,
+        replay: bool | Ensemble = False,
         groups: int = 0,
         optimizer: OptimizerFactory | None = None,
         guide_optimizer: OptimizerFactory | None = None,
@@ -79,7 +81,7 @@ class MulticlassForecaster(SwapBase):
         if isinstance(module, Oracle):
             raise InputError("Classes need a module with a logit for each, and not an Oracle.")
         bands, target = class_bands(), Classes(classes)
-        learning = (guide, shared_trunk, optimizer, guide_optimizer)
+        learning = (guide, shared_trunk, optimizer, guide_optimizer, replay)
         builder = Builder(module, target, len(bands), groups, Ranks(distributed), *learning)
         self._links = (OneAgainstRest(target),)
         super().__init__(builder, bands, ClassHedge(bands), tracker=tracker, guard=guard, seed=seed)

@@ -13,7 +13,11 @@ class CNN(nn.Module):
     """Strided convolutions and one hidden layer, for (batch, in_channels, height, width)."""
 
     def __init__(
-        self, in_channels: int = 1, channels: Sequence[int] = (16, 32), hidden: int = 64
+        self,
+        in_channels: int = 1,
+        channels: Sequence[int] = (16, 32),
+        hidden: int = 64,
+        outputs: int = 1,
     ) -> None:
         super().__init__()
         widths = [in_channels, *channels]
@@ -27,7 +31,7 @@ class CNN(nn.Module):
             nn.LayerNorm(hidden),
             nn.ReLU(),
         )
-        self.head = zeroed_output(hidden)
+        self.head = zeroed_output(hidden, outputs)
 
     def forward(self, x: Tensor) -> Tensor:
         maps = self.convolutions(x)

@@ -1,8 +1,8 @@
 """A slow learner: several steps of AdamW for each batch, on rows replayed from a buffer."""
 
 import copy
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self
 
 import numpy as np
@@ -11,10 +11,13 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.parameter import is_lazy
 
+from torch_omni.core.border import to_numpy, to_tensor
 from torch_omni.core.draws import private_rng, uniforms
-from torch_omni.core.inputs import map_tensors, to_numpy
+from torch_omni.core.inputs import map_tensors
 from torch_omni.errors import DivergenceError, InputError
 from torch_omni.oracles.adamw import AdamW
+from torch_omni.oracles.anatomy import may_be_random
+from torch_omni.oracles.calling import call_module
 from torch_omni.oracles.replay_buffer import ReplayBuffer, tensors_in
 
 # Maps raw outputs and labels, both (rows, K), to the loss's derivative in each raw output.
@@ -95,13 +98,12 @@ class ReplayLearner(nn.Module):
             if path in saved
             for owner, _, name in [path.rpartition(".")]
         ]
-        self._unpacks = _takes_several_arguments(module)
+        self._random = [may_be_random(module, training) for training in (False, True)]
         self.train()
 
     def evaluate(self, x: Any, offset: np.ndarray) -> np.ndarray:
         """Return `offset` plus the averaged module's output, (rows, K) float64. Nothing changes."""
-        like = self._trainable[0]
-        with torch.no_grad(), private_rng(self.seed, self.steps, 1, device=like.device):
+        with torch.no_grad(), self._rng(self.average, 1):
             # The module gets a copy, in case it works in place.
             output = self._call(self.average, map_tensors(torch.clone, x), offset.shape)
         raw = offset + to_numpy(output).astype(np.float64)
@@ -148,13 +150,13 @@ class ReplayLearner(nn.Module):
         weight, offset, y = to_numpy(targets).swapaxes(0, 1)
         places = {id(tensor): at for at, tensor in enumerate(tensors_in(template))}
         x = map_tensors(lambda tensor: inputs[places[id(tensor)]], template)
-        device = self._trainable[0].device
-        with torch.enable_grad(), private_rng(self.seed, self.steps, device=device):
-            output = self._call(self.module, x, y.shape)
+        with torch.enable_grad():
+            with self._rng(self.module, 0):
+                output = self._call(self.module, x, y.shape)
             slopes = slope(offset + to_numpy(output.detach()), y) * (weight / weight.sum(0))
             if not np.isfinite(slopes).all():
                 raise DivergenceError("The replayed network gave NaN or infinity. Lower its rate.")
-            output.backward(torch.from_numpy(slopes).to(output))
+            output.backward(to_tensor(slopes, output))
         self.steps += 1
         rate = self.lr * max(_LEAST_RATE, (1 + self.buffer.added / _EARLY_ROWS) ** -0.5)
         with torch.no_grad():
@@ -167,23 +169,14 @@ class ReplayLearner(nn.Module):
             for layer, twin, name in self._statistics:
                 getattr(twin, name).copy_(getattr(layer, name))
 
+    def _rng(self, module: nn.Module, stream: int) -> AbstractContextManager[Any]:
+        random = self._random[module.training]
+        return private_rng(self.seed, self.steps, stream) if random else nullcontext()
+
     def _call(self, module: nn.Module, x: Any, shape: tuple[int, ...]) -> Tensor:
-        like, name = self._trainable[0], type(module).__name__
+        like = self._trainable[0]
         x = map_tensors(lambda t: t.to(like) if t.is_floating_point() else t.to(like.device), x)
-        try:
-            if isinstance(x, Tensor) or not self._unpacks:
-                output = module(x)
-            else:
-                output = module(**x) if isinstance(x, Mapping) else module(*x)
-        except (RuntimeError, TypeError, ValueError, IndexError, KeyError) as error:
-            cause = str(error).partition("\n")[0]
-            raise InputError(f"{name} failed on a batch of {shape[0]}: {cause}") from error
-        # A bare squeeze() drops every dimension of size 1.
-        squeezed = tuple(size for size in shape if size != 1)
-        found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
-        if not isinstance(output, Tensor) or tuple(output.squeeze().shape) != squeezed:
-            raise InputError(f"{name} must return a tensor of shape {shape}, not {found}.")
-        return output.reshape(shape)
+        return call_module(module, x, shape[:1] if shape[1] == 1 else shape).reshape(shape)
 
     def train(self, mode: bool = True) -> Self:
         """The module always trains and its average never does, whatever mode a parent is in."""
@@ -221,11 +214,3 @@ def _checked_batch(x: Any, offset: np.ndarray, y: np.ndarray, weight: np.ndarray
             "Inputs, offsets, labels and weights must be finite, and weights 0 or more."
         )
     return batch
-
-
-def _takes_several_arguments(module: nn.Module) -> bool:
-    try:
-        parameters = inspect.signature(module.forward).parameters.values()
-    except ValueError:  # Traced modules have no signature.
-        return False
-    return sum(p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD for p in parameters) > 1

@@ -80,13 +80,17 @@ class StreamConfig:
         network: linear, mlp, cnn, an import path or file.py:Class. By default mlp, or cnn for
             images. vaw and pgd are the paper's linear oracles.
         network_args: Arguments for the network's constructor.
-        levels: The number of forecast levels. By default 32, or 64 for conformal thresholds.
+        levels: The number of forecast levels. Each then has a copy of its own. By default 32
+            copies share 2,048 levels, and conformal thresholds have 64.
         grid: sin2, uniform, or the levels themselves.
         reduction: How the copy is chosen. stationary is the paper's Algorithm 1.
         guide: Whether one network learns from every row and leads the copies.
         tracker: Whether the guide is shifted by recent residuals, to follow drift. Not used
             for conformal thresholds.
-        guard: Whether the guide is shifted against groups that are off by more than chance.
+        guard: Whether bettors lean against any group's lasting bias.
+        replay: Whether a slow network replays past rows, and is blended with the guide. By
+            default only for the mlp on a table, which then also gets features of past labels.
+            With false, a run is the lean learner.
         link: The function applied to the network's output.
         shared_trunk: Hold the network once, and give each level only a last layer.
         horizon: The expected number of rounds. Levels and rates that are not given then follow
@@ -119,6 +123,7 @@ class StreamConfig:
     guide: bool = True
     tracker: bool = True
     guard: bool = True
+    replay: bool | None = None
     link: Literal["sigmoid", "identity"] | None = None
     shared_trunk: Literal["trained", "frozen"] | None = None
     horizon: int | None = None
@@ -140,9 +145,13 @@ class RunConfig(StreamConfig):
     """Forecast a stream online, calibrated on every group.
 
     Args:
+        task: What is forecast: the chance of a yes, the chance of each class, or the mean of a
+            number.
+        classes: For multiclass, the classes, such as a,b,c. By default they are found in the data.
         positive: The label that counts as 1, where its spelling does not say. For images, the
             positive classes, such as 0,6.
-        score: A column with an existing model's probabilities, to repair.
+        score: A column with an existing model's probabilities, or its predictions of a mean, to
+            repair. For multiclass, a column for each class, in the order of `classes`.
         forecaster: swap is the reduction. finite and v are the paper's forecasters for a finite
             class, which is the audited groups. plain is the network alone.
         adversary: Play against this in place of DATA, for `horizon` rounds: a built-in name such
@@ -152,6 +161,8 @@ class RunConfig(StreamConfig):
 
     command = "run"
 
+    task: Literal["binary", "multiclass", "mean"] = "binary"
+    classes: list[str] = field(default_factory=list)
     positive: str | None = None
     score: str | None = None
     forecaster: Literal["swap", "finite", "v", "plain"] = "swap"

@@ -9,7 +9,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
+from torch.overrides import TorchFunctionMode
 
 from torch_omni.core.draws import private_rng
 from torch_omni.errors import InputError
@@ -30,12 +32,28 @@ _WIDTH_NAMES = (
 )  # fmt: skip
 
 
+_OUTPUT_NAMES = {
+    "outputs", "out_features", "out_dim", "output_dim", "output_size", "d_out",
+    "classes", "n_classes", "num_classes", "n_outputs", "num_outputs",
+}  # fmt: skip
+
+
+class _SinglePrecision(TorchFunctionMode):
+    """Layers start as they would with a default dtype of float32, whatever the caller's is."""
+
+    def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if op in (torch.empty, torch.zeros, torch.ones) and kwargs.get("dtype") is None:
+            kwargs = {**kwargs, "dtype": torch.float32}
+        return op(*args, **kwargs)
+
+
 def is_built_in(network: object) -> bool:
     return network is None or (isinstance(network, str) and network in BUILT_IN)
 
 
 def build_network(
-    network: Any, arguments: dict[str, Any], shape: tuple[int, ...], seed: int
+    network: Any, arguments: dict[str, Any], shape: tuple[int, ...], seed: int, outputs: int = 1
 ) -> nn.Module:
     """Return a fresh module for rows of `shape`.
 
@@ -45,16 +63,21 @@ def build_network(
         arguments: For the constructor. The input's size is added where it asks for that.
         shape: One row of the input.
         seed: Fixes the initial weights.
+        outputs: The logits for a row. More than one are offered to the constructor as well.
     """
     if isinstance(network, nn.Module):
         return network  # Forecasters make their own deep copies.
     network = network or ("cnn" if len(shape) == 3 else "mlp")
     if network == "cnn" and len(shape) != 3:
         raise InputError("The cnn network needs images. For a table, use mlp or linear.")
-    with private_rng(seed):
+    with torch.inference_mode(False), private_rng(seed), _SinglePrecision():
         make = BUILT_IN.get(network) or load(network) if isinstance(network, str) else network
         try:
-            module = make(**_input_size(make, arguments, shape), **arguments)
+            module = make(
+                **_input_size(make, arguments, shape),
+                **_output_size(make, arguments, outputs),
+                **arguments,
+            )
         except Exception as error:
             raise InputError(
                 f"Cannot build the network {name_of(network)}: {_cause(error)}\n"
@@ -85,6 +108,11 @@ def _input_size(make: Any, given: dict[str, Any], shape: tuple[int, ...]) -> dic
     if parameters and (first := parameters[0]).default is first.empty and first.name not in given:
         return {first.name: shape[0] if "chan" in first.name else math.prod(shape)}
     return {}
+
+
+def _output_size(make: Any, given: dict[str, Any], outputs: int) -> dict[str, Any]:
+    asked = _OUTPUT_NAMES & inspect.signature(make).parameters.keys() - given.keys()
+    return dict.fromkeys(asked, outputs) if outputs > 1 else {}
 
 
 def load(spec: str, what: str = "network") -> Any:

@@ -1,5 +1,6 @@
 """Open a config's stream and build its model, afresh or from a checkpoint."""
 
+from dataclasses import replace
 from typing import Any
 
 from torch_omni.core.arguments import count
@@ -27,6 +28,8 @@ def open_session(
     count("--label-delay", config.label_delay, 0)
     count("--seed", config.seed, 0)
     if saved:
+        # A run keeps its grid, even if the default has changed since it began.
+        config = replace(config, grid=config.grid or saved["settings"]["grid"])
         _check_continues(config, saved)
     stream = open_stream(config, saved["layout"] if saved else None)
     try:

@@ -39,6 +39,7 @@ class SavedRun:
         self._encoder = inputs.encoder if isinstance(inputs, TableInputs) else None
         self._learner = Learner(TARGETS[saved["target"]].from_config(self._config, inputs))
         self._learner.load_state_dict(saved["session"])
+        self._learner.freeze()
 
     def predict(
         self,

@@ -1,20 +1,27 @@
 """Open the stream that a config names."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from torch_omni.errors import InputError
 from torch_omni.runs.config import RunConfig, StreamConfig
-from torch_omni.runs.importing import load
+from torch_omni.runs.importing import is_built_in, load
 from torch_omni.runs.targets import Target, target_for
+from torch_omni.runs.targets.building import takes_width
 from torch_omni.streams.adversaries import Adversary, AdversaryStream, make_adversary
 from torch_omni.streams.examples import Stream
 from torch_omni.streams.image_stream import ImageStream
-from torch_omni.streams.images import is_image_source, open_images
-from torch_omni.streams.table_stream import TableStream, is_live, plan_table
+from torch_omni.streams.images import find_image_column, is_image_source, open_images
+from torch_omni.streams.table_stream import TableStream, is_live, make_encoder, plan_table
 from torch_omni.streams.tables import Column, TableReader
 from torch_omni.streams.tables.labels import label_key
+
+_BASIC_ONLY = (
+    "The network has a fixed width, so it gets the basic features alone: no ranks, trends or "
+    "words, and no column that is empty in the first rows."
+)
 
 
 def open_stream(config: StreamConfig, layout: dict[str, Any] | None = None) -> Stream:
@@ -23,7 +30,10 @@ def open_stream(config: StreamConfig, layout: dict[str, Any] | None = None) -> S
         return _open_adversary(config)
     if config.data is None:
         raise InputError("Name the data: a table, a source of images, or - for standard input.")
-    if is_image_source(config.data, config.images):
+    wants_images = config.network == "cnn" and "images" in (layout or ["images"])
+    if is_image_source(config.data, config.images) or (
+        wants_images and find_image_column(config.data, config.table)
+    ):
         return _open_images(config)
     table = TableReader(config.data, config.table)
     try:
@@ -39,7 +49,11 @@ def plan_layout(table: TableReader, config: StreamConfig) -> dict[str, Any]:
         raise InputError("Name the column of labels with --target.")
     target = target_for(config)
     label, roles = target.label_column(config), _roles(target, config)
-    layout = plan_table(table, label, roles, config.drop, config.groups)
+    plan = partial(plan_table, table, label, roles, config.drop, config.groups)
+    layout = plan(extended=True)
+    if not is_built_in(config.network) and not takes_width(config, make_encoder(layout).width):
+        layout = plan(extended=False)
+        layout["plan"]["notes"].append(_BASIC_ONLY)
     return layout | {"negative": _negative_label(table, label)}
 
 

@@ -20,6 +20,7 @@ from torch_omni.swap.guard import BettingGuard, Guard, GuardNote, NoGuard
 from torch_omni.swap.guide import Guide
 from torch_omni.swap.offsets import Advice, Offset, Score
 from torch_omni.swap.reduction import Played, Reduction
+from torch_omni.swap.replay import Replay
 from torch_omni.swap.tracker import DriftTracker
 
 
@@ -93,6 +94,7 @@ class SwapBase(Forecaster):
         if guard:
             self.guard = BettingGuard(1 + self.groups, bands, self.target)
         self.guide: Guide | None = None
+        self.replay: Replay | None = None
         tensors = (*builder.module.parameters(), *builder.module.buffers())
         if (like := next((t for t in tensors if t.is_floating_point()), None)) is not None:
             self.to(like.device, like.dtype)
@@ -103,8 +105,15 @@ class SwapBase(Forecaster):
     def _build(self, builder: Builder) -> None:
         self.copies = builder.build_copies(self.grid)
         self.guide = builder.build_guide(self.grid) if builder.guide else None
-        chain = (Score(self.target.joint), self.guide, *self._links, self.tracker)
+        self.replay = builder.build_replay(self.grid, self.seed) if builder.replay else None
+        chain = (Score(self.target.joint), self.guide, self.replay, *self._links, self.tracker)
         self.offsets, self._builder = tuple(link for link in chain if link is not None), None
+
+    def freeze(self) -> None:
+        """For frozen serving: drop what replay's blend and the tracker made of the last labels."""
+        if self.replay is not None:
+            self.replay.fresh = False
+            self.offsets = tuple(link for link in self.offsets if link is not self.tracker)
 
     def _finish_building(self, x: Inputs) -> None:
         if self._builder is not None:

@@ -9,7 +9,7 @@ from torch import Tensor, nn, optim
 from torch_omni.core.draws import private_rng
 from torch_omni.core.inputs import Inputs, count_rows, map_tensors
 from torch_omni.core.ranks import Ranks
-from torch_omni.core.targets import Target
+from torch_omni.core.targets import Mean, Target
 from torch_omni.errors import InputError
 from torch_omni.oracles.anatomy import (
     drop_final_sigmoid,
@@ -20,9 +20,11 @@ from torch_omni.oracles.anatomy import (
 from torch_omni.oracles.calling import call_module
 from torch_omni.oracles.gradient import GradientLearner, OptimizerFactory
 from torch_omni.oracles.interface import Oracle
+from torch_omni.oracles.replay import ReplayLearner
 from torch_omni.swap.copies import Copies, NoCopies, OracleCopies
 from torch_omni.swap.guide import Guide, TrunkGuide, trunk_head
 from torch_omni.swap.module_copies import ModuleCopies
+from torch_omni.swap.replay import Ensemble, Replay
 
 
 @dataclass
@@ -38,6 +40,7 @@ class Builder:
     shared_trunk: str | None = None
     optimizer: OptimizerFactory | None = None
     guide_optimizer: OptimizerFactory | None = None
+    replay: bool | Ensemble = False
 
     def __post_init__(self) -> None:
         self.module = private_copy(self.module)
@@ -45,6 +48,8 @@ class Builder:
             raise InputError(f"shared_trunk is 'trained' or 'frozen', not {self.shared_trunk!r}.")
         if self.shared_trunk and not (self.guide or isinstance(self.module, Oracle)):
             raise InputError("A shared trunk belongs to the guide, so it needs guide=True.")
+        if self.replay and not (self.guide and isinstance(self.target, Mean)):
+            raise InputError("Replay trains a guide for means, so not an Oracle or a quantile.")
         if self.target.sigmoid:
             drop_final_sigmoid(self.module)
 
@@ -81,11 +86,27 @@ class Builder:
         module, outputs = self.module.to(like), self.target.outputs
         if self.shared_trunk == "frozen":
             trunk_head(module.requires_grad_(False), outputs).requires_grad_(True)
-        make = self.guide_optimizer or self.optimizer or self._adagrad(corrects=False)
-        learner = GradientLearner(module, make, like.new_tensor([1.0, 0.0, 1.0]).repeat(outputs))
+        learner = self._guide_learner(module, like)
         if self.shared_trunk == "frozen":
             learner.keep_in_evaluation_mode()
-        return (TrunkGuide if self.shared_trunk else Guide)(learner, self.target.joint, self.ranks)
+        columns = self.replay.columns if isinstance(self.replay, Ensemble) else None
+        kind = TrunkGuide if self.shared_trunk else Guide
+        return kind(learner, self.target.joint, self.ranks, columns)
+
+    def build_replay(self, like: Tensor, seed: int) -> Replay:
+        slow, fast, target = self.module, [], self.target.joint
+        if isinstance(self.replay, Ensemble):
+            slow, learner = (
+                self.replay.slow,
+                self._guide_learner(private_copy(self.replay.fast), like),
+            )
+            fast.append(Guide(learner, target, self.ranks))
+        return Replay(ReplayLearner(private_copy(slow).to(like), seed=seed), fast, target)
+
+    def _guide_learner(self, module: nn.Module, like: Tensor) -> GradientLearner:
+        make = self.guide_optimizer or self.optimizer or self._adagrad(corrects=False)
+        start = like.new_tensor([1.0, 0.0, 1.0]).repeat(self.target.outputs)
+        return GradientLearner(module.to(like), make, start)
 
     def _adagrad(self, corrects: bool) -> OptimizerFactory:
         rate, accumulator = self.target.rates[self.target.link][corrects]

@@ -14,6 +14,7 @@ from torch_omni.swap.base import SwapBase
 from torch_omni.swap.building import Builder
 from torch_omni.swap.hedge import Hedge
 from torch_omni.swap.reduction import Reduction
+from torch_omni.swap.replay import Ensemble
 from torch_omni.swap.stationary import Stationary
 from torch_omni.swap.tuning import explicit_bands
 
@@ -38,6 +39,8 @@ class SwapForecaster(SwapBase):
         tracker: Whether the guide is shifted by recent residuals, to follow drift. Means only.
         guard: Whether bettors lean against any group's lasting bias. On an explicit grid, the
             guard needs the guide, so that without one the reduction is the paper's.
+        replay: Whether one more instance replays past rows, and is blended with the guide. It
+            learns faster for each row, at a few times the cost.
         groups: How many group memberships `predict` will be given for each row.
         link: "sigmoid", trained with the log loss, or "identity", with the squared loss.
         quantile: Forecast this quantile of y with the pinball loss, in place of its mean.
@@ -69,6 +72,7 @@ class SwapForecaster(SwapBase):
         guide: bool = True,
         tracker: bool = True,
         guard: bool = True,
+        replay: bool | Ensemble = False,
         groups: int = 0,
         link: Literal["sigmoid", "identity"] = "sigmoid",
         quantile: float | None = None,
@@ -93,7 +97,7 @@ class SwapForecaster(SwapBase):
         guide = guide and not is_oracle
         self.reduction, self.horizon, self.quantile = reduction, horizon, quantile
         copies, chooser = self._copies_and_reduction(bands)
-        learning = (guide, shared_trunk, optimizer, guide_optimizer)
+        learning = (guide, shared_trunk, optimizer, guide_optimizer, replay)
         builder = Builder(module, target, copies, groups, Ranks(distributed), *learning)
         guard = guard and (guide or fine)
         super().__init__(builder, bands, chooser, tracker=tracker, guard=guard, seed=seed)

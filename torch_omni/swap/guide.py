@@ -29,14 +29,22 @@ class GuideNote(Note):
 class Guide(ModuleCopies):
     """An offset. It never sees the groups, so that it stays the plain network to compare with."""
 
-    def __init__(self, learner: GradientLearner, target: Target, ranks: Ranks) -> None:
+    def __init__(
+        self, learner: GradientLearner, target: Target, ranks: Ranks, columns: int | None = None
+    ) -> None:
+        """With `columns`, the guide and the copies read only that many of the first columns."""
         super().__init__([learner], target, ranks, label="the guide")
+        self.columns = columns
+
+    def _features(self, batch: Batch, offset: np.ndarray, seed: int) -> Features:
+        x = batch.x if self.columns is None else batch.x[:, : self.columns].contiguous()
+        return Features(x, batch.members[:, :0], offset, False, batch.rounds, seed)
 
     def advise(self, batch: Batch, advice: Advice, seed: int) -> tuple[Advice, GuideNote]:
-        features = _features(batch, advice.offset, seed)
+        features = self._features(batch, advice.offset, seed)
         raw, *trunk = self.ranks.by_rows(len(batch.rounds), lambda rows: self._run(features, rows))
-        x = to_tensor(trunk[0], self.members[0].coefficients) if trunk else None
-        return Advice(raw, raw, x), GuideNote(advice.offset)
+        x = to_tensor(trunk[0], self.members[0].coefficients) if trunk else features.x
+        return Advice(raw, raw, None if x is batch.x else x), GuideNote(advice.offset)
 
     def _run(self, features: Features, rows: np.ndarray) -> Arrays:
         return (self.evaluate(features, np.zeros(len(rows), np.int64), rows),)
@@ -44,7 +52,7 @@ class Guide(ModuleCopies):
     def update(
         self, batch: Batch, note: GuideNote, y: np.ndarray, weight: np.ndarray, seed: int
     ) -> None:
-        self.learn(_features(batch, note.offset, seed), np.zeros(len(y), np.int64), y, weight)
+        self.learn(self._features(batch, note.offset, seed), np.zeros(len(y), np.int64), y, weight)
 
 
 class TrunkGuide(Guide):
@@ -68,7 +76,3 @@ def trunk_head(module: nn.Module, outputs: int) -> nn.Linear:
             f"A shared trunk needs a module that ends in nn.Linear(features, {outputs})."
         )
     return head
-
-
-def _features(batch: Batch, offset: np.ndarray, seed: int) -> Features:
-    return Features(batch.x, batch.members[:, :0], offset, False, batch.rounds, seed)

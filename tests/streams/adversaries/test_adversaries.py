@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from torch_omni.runs.task_forecast import ForecastTask
 
 from torch_omni.core.draws import uniforms
 from torch_omni.core.forecaster import Forecaster, draw
@@ -13,6 +12,7 @@ from torch_omni.core.grid import Bands
 from torch_omni.errors import CheckpointError, InputError
 from torch_omni.minimax import FiniteClassForecaster
 from torch_omni.runs.session import Session, join_records
+from torch_omni.runs.targets import ProbabilityTarget
 from torch_omni.streams.adversaries import Adversary, AdversaryStream, make_adversary
 from torch_omni.streams.adversaries.catalogue import BUILT_IN
 
@@ -52,7 +52,7 @@ class Coin(Adversary):
 
 
 def open_session(adversary, forecaster, rounds, batch_size):
-    return Session(AdversaryStream(adversary, rounds), ForecastTask(forecaster), batch_size)
+    return Session(AdversaryStream(adversary, rounds), ProbabilityTarget(forecaster), batch_size)
 
 
 def finish(session):

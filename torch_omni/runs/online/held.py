@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_omni.conformal import Interval, LabelSet
 from torch_omni.core.forecast import Forecast
+from torch_omni.core.notes import from_plain, to_plain
 from torch_omni.runs.targets import Record
 
-_FORECAST_TYPES = {kind.__name__: kind for kind in (Forecast, Interval, LabelSet)}
 _SAME_FOR_ALL_ROWS = ("grid",)
 
 
@@ -36,14 +35,14 @@ class Held:
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "forecasts": [[type(held).__name__, dict(vars(held))] for held in self.forecasts],
+            "forecasts": to_plain(self.forecasts),
             "record": {name: torch.tensor(values) for name, values in self.record.items()},
         }
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> Self:
         return cls(
-            [_FORECAST_TYPES[name](**values) for name, values in state["forecasts"]],
+            from_plain(state["forecasts"]),
             {name: values.numpy() for name, values in state["record"].items()},
         )
 

@@ -47,7 +47,7 @@ class TableInputs:
         self._roles: dict[str, str] = layout["roles"]
         table = config.table
         cells = TableFormat(missing=table.missing, decimal=table.decimal, day_first=table.day_first)
-        columns = {column.name: column for column in self.encoder.plan.columns}
+        columns = {column.name: column for column in self.encoder.plan.inputs}
         columns |= {name: Column(name, "number") for name in self._roles.values()}
         self._parser = RowParser(list(columns.values()), cells, allow_absent)
         self._labels = LabelReader(Column(**layout["target"]), cells)
@@ -75,7 +75,9 @@ class TableInputs:
         # A frame's own memory may change while its rows wait for their labels.
         columns = {role: block.values[name].copy() for role, name in self._roles.items()}
         x, label = torch.from_numpy(encoded.features), np.full(block.size, np.nan)
-        return Examples(first_round, x, label, encoded.groups, encoded.audited, columns)
+        return Examples(
+            first_round, x, label, encoded.groups, encoded.audited, columns, encoded.keys
+        )
 
     def labels(self, labels: Sequence[Any]) -> np.ndarray:
         return self._labels.read(labels)

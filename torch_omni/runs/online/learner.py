@@ -1,6 +1,7 @@
 """The online protocol. This is the one place that orders predict, score and learn."""
 
 from collections import deque
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch_omni.runs.online.held import Held
 from torch_omni.runs.online.measurements import Measurements
 from torch_omni.runs.targets import Record, Target
 from torch_omni.streams.examples import Examples
+from torch_omni.swap.base import SwapBase
 
 
 class Learner:
@@ -28,9 +30,16 @@ class Learner:
         self, target: Target, label_delay: int = 0, measurements: Measurements | None = None
     ) -> None:
         self.target, self.label_delay, self.measurements = target, label_delay, measurements
-        self.rounds = 0
+        self.rounds, self._fresh = 0, True
         self._delayed: deque[Held] = deque()
         self._weight_sum, self._weighted_rows = 0.0, 0
+
+    def freeze(self) -> None:
+        """For serving with no new labels: stop relying on the latest ones, which will go stale."""
+        self._fresh = False
+        for part in self.target.modules():
+            if isinstance(part, SwapBase):
+                part.freeze()
 
     def predict(self, examples: Examples) -> tuple[Record, Held]:
         """Return the target's record of the rows, and what `update` needs for them."""
@@ -50,8 +59,16 @@ class Learner:
 
     def _forecast(self, examples: Examples) -> tuple[Record, list[Forecast]]:
         """The one place at which examples reach the target, when only due labels are known."""
-        forecasts = self.target.predict(examples)
+        shown, keys = examples, Record()
+        if (history := self.target.history) is not None and examples.keys is not None:
+            known = torch.from_numpy(history.features(examples.keys, self._fresh))
+            shown, keys = (
+                replace(examples, x=torch.cat([examples.x, known], 1)),
+                {"keys": examples.keys},
+            )
+        forecasts = self.target.predict(shown)
         record = {
+            **keys,
             "round": np.arange(self.rounds, self.rounds + len(examples)),
             "audited": examples.audited,
             **examples.columns,
@@ -72,7 +89,7 @@ class Learner:
             scored = {**held.record, **scores, "label": label, "weight": weight}
             self.measurements.add(scored, self.rounds)
         lesson = {
-            "round": held.record["round"],
+            **{name: held.record[name] for name in ("round", "keys") if name in held.record},
             "label": np.where(labelled, label, 0),
             "weight": self._learning_weights(weight),
         }
@@ -97,7 +114,11 @@ class Learner:
 
     def _learn(self, held: Held) -> None:
         """The one place at which a label becomes known to the model."""
-        self.target.learn(held.forecasts, held.record["label"], held.record["weight"])
+        target, label, weight = self.target, held.record["label"], held.record["weight"]
+        target.learn(held.forecasts, label, weight)
+        if target.history is not None:
+            remembered = target.remembered(held.forecasts, label)
+            target.history.learn(held.record["keys"], remembered, weight)
 
     def check_finite(self) -> None:
         for name, parameter in self.target.named_parameters():

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from torch_omni.core.forecast import Forecast
@@ -12,6 +11,7 @@ from torch_omni.core.forecaster import Forecaster
 from torch_omni.decisions import Loss
 from torch_omni.errors import InputError
 from torch_omni.runs.config import StreamConfig
+from torch_omni.streams.encoding import LabelHistory
 from torch_omni.streams.examples import Examples
 from torch_omni.streams.tables import Column
 
@@ -47,6 +47,7 @@ class Target(nn.Module, ABC):
         file_name: The CSV file with a line per row.
         outputs: The names in a record that make up a prediction. An instance may have its own.
         decides: Whether its predictions can be turned into actions.
+        history: Adds features of the resolved labels to the x that `predict` is given, if any.
     """
 
     name: ClassVar[str]
@@ -56,6 +57,10 @@ class Target(nn.Module, ABC):
     file_name: ClassVar[str]
     outputs: tuple[str, ...]
     decides: ClassVar[bool] = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.history: LabelHistory | None = None
 
     @classmethod
     def accepts(cls, config: Any, images: bool) -> bool:
@@ -98,6 +103,10 @@ class Target(nn.Module, ABC):
     def learn(self, forecasts: list[Forecast], label: np.ndarray, weight: np.ndarray) -> None:
         """Resolve forecasts. A row with no label has weight 0."""
 
+    def remembered(self, forecasts: list[Forecast], label: np.ndarray) -> np.ndarray:
+        """(batch, outputs) the labels as `history` takes them."""
+        return label[:, None]
+
     @abstractmethod
     def make_monitor(self, schema: Schema, seed: int, distributed: bool) -> "Monitor": ...
 
@@ -117,9 +126,9 @@ def shown_groups(examples: Examples, count: int) -> np.ndarray | None:
 
 def monitor_grid(forecaster: Forecaster) -> Tensor:
     """(levels,) the levels by which a monitor keeps its sums."""
-    return torch.from_numpy(forecaster.points)
+    return forecaster.bands
 
 
 def monitor_level(forecaster: Forecaster, forecast: Forecast) -> Tensor:
     """(batch,) each row's index in `monitor_grid`."""
-    return forecast.level
+    return forecast.level * len(forecaster.bands) // len(forecaster.points)

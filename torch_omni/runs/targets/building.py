@@ -1,27 +1,73 @@
 """The networks, optimisers and forecaster options that a config describes."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import nn, optim
 
+from torch_omni.core.draws import private_rng
 from torch_omni.errors import InputError
+from torch_omni.networks import FourierMLP
+from torch_omni.oracles.anatomy import private_copy
 from torch_omni.oracles.gradient import OptimizerFactory
 from torch_omni.oracles.interface import Oracle
 from torch_omni.runs.config import OptimizerConfig, StreamConfig
 from torch_omni.runs.importing import build_network
 from torch_omni.runs.targets.base import Schema
+from torch_omni.streams.encoding import LabelHistory
+from torch_omni.streams.table_stream import make_encoder
 from torch_omni.swap import PlainForecaster
+from torch_omni.swap.replay import Ensemble
 
 
 def network(
-    config: StreamConfig, shape: tuple[int, ...], quantile: float | None = None
+    config: StreamConfig, shape: tuple[int, ...], quantile: float | None = None, outputs: int = 1
 ) -> nn.Module:
     """The config's network for rows of `shape`, to learn a mean or else `quantile`."""
     arguments = dict(config.network_args)
     if config.network == "pgd":
         arguments = _given(quantile=quantile, horizon=config.horizon) | arguments
-    return build_network(config.network, arguments, shape, config.seed)
+    return build_network(config.network, arguments, shape, config.seed, outputs)
+
+
+class Networks(NamedTuple):
+    """A forecaster's `module` and `replay` arguments, and the target's `history`."""
+
+    module: nn.Module
+    replay: bool | Ensemble
+    history: LabelHistory | None
+
+
+def networks(config: StreamConfig, schema: Schema, outputs: int = 1) -> Networks:
+    """The default on a table is an ensemble with features of past labels. Else it is one module."""
+    layout = schema.layout()
+    encoder = make_encoder(layout) if layout.get("plan", {}).get("extended") else None
+    by_default = config.network in (None, "mlp") and config.guide and config.replay is not False
+    if encoder is None or not by_default:
+        return Networks(network(config, schema.shape, None, outputs), bool(config.replay), None)
+    history = LabelHistory(encoder.plan, outputs)
+    width = encoder.width + history.width
+    recent = range(encoder.recent_columns.start, encoder.width + history.recent_width)
+    inputs = {"ranks": encoder.rank_columns, "recent": recent}
+    slow = build_network(FourierMLP, inputs, (width,), config.seed, outputs)
+    fast, module = (network(config, (n,), None, outputs) for n in (width, encoder.basic_width))
+    return Networks(module, Ensemble(slow, fast, encoder.basic_width), history)
+
+
+def takes_width(config: StreamConfig, width: int) -> bool:
+    """Whether the config's network runs on rows of `width`, and has no other written into it."""
+    try:
+        module, x = (
+            private_copy(network(config, (width,))),
+            torch.zeros(2, width, dtype=torch.float32),
+        )
+        like = next((p for p in module.parameters() if p.is_floating_point()), x)
+        with torch.no_grad(), private_rng(0):
+            (module.predict if isinstance(module, Oracle) else module)(x.to(like))
+    except Exception:  # The cause is named later, if the narrower rows fail too.
+        return False
+    return True
 
 
 def trainable(module: nn.Module, config: StreamConfig, shape: tuple[int, ...]) -> nn.Module:

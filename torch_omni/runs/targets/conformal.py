@@ -138,7 +138,7 @@ class IntervalTarget(_ConformalTarget):
         return {
             "lower": lower,
             "upper": upper,
-            "prediction": to_numpy(interval.context["ends"]).mean(1),
+            "prediction": interval.ends.mean(1),
             "size": upper - lower,
             "unbounded": np.isinf(upper),
         }

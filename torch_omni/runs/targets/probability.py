@@ -1,5 +1,6 @@
 """The probability that a label is 1."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -60,11 +61,13 @@ class ProbabilityTarget(Target):
 
     @classmethod
     def from_config(cls, config: RunConfig, schema: Schema, distributed: bool = False) -> Self:
-        module = building.network(config, schema.shape)
+        if config.forecaster != "swap":
+            config = replace(config, replay=False)
+        module, replay, history = building.networks(config, schema)
         options = building.swap_options(config, schema, distributed)
         forecaster: Forecaster
         if config.forecaster == "swap":
-            forecaster = SwapForecaster(module, config.levels, **options)
+            forecaster = SwapForecaster(module, config.levels, replay=replay, **options)
             guided = config.guide and not isinstance(module, Oracle)
         elif config.forecaster == "plain":
             forecaster = building.plain_forecaster(config, module, distributed, config.levels)
@@ -76,7 +79,9 @@ class ProbabilityTarget(Target):
             module = building.trainable(module, config, schema.shape)
             plain = building.plain_forecaster(config, module, distributed)
         baselines = {"plain": config.forecaster != "plain", "score": config.score is not None}
-        return cls(forecaster, plain, tuple(name for name, kept in baselines.items() if kept))
+        target = cls(forecaster, plain, tuple(name for name, kept in baselines.items() if kept))
+        target.history = history
+        return target
 
     def predict(self, examples: Examples) -> list[Forecast]:
         forecaster, score = self.forecaster, examples.columns.get("score")

@@ -1,0 +1,62 @@
+"""An offset that blends the guide with a slow learner, which replays past rows."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from torch import nn
+
+from torch_omni.core.forecaster import Batch
+from torch_omni.core.notes import Note
+from torch_omni.core.targets import Target
+from torch_omni.oracles.blend import Blend
+from torch_omni.oracles.replay import ReplayLearner
+from torch_omni.swap.guide import Guide, GuideNote
+from torch_omni.swap.offsets import Advice, Score
+
+
+class Ensemble(NamedTuple):
+    """Networks of their own for replay. They read all of x, and the module its first `columns`."""
+
+    slow: nn.Module
+    fast: nn.Module
+    columns: int
+
+
+@dataclass(frozen=True)
+class ReplayNote(Note):
+    """The offset that the learners started from, and their `raws`, each (batch, outputs)."""
+
+    start: np.ndarray
+    raws: tuple[np.ndarray, ...]
+
+
+class Replay(nn.Module):
+    """Follows the guide in the chain, and replaces its output by a learned blend.
+
+    Attributes:
+        fresh: Whether rows follow the latest labels. If not, the learners count equally.
+    """
+
+    def __init__(self, slow: ReplayLearner, fast: list[Guide], target: Target) -> None:
+        super().__init__()
+        self.slow, self.blend, self.target, self.fresh = slow, Blend(2 + len(fast)), target, True
+        self.fast, self._fast = nn.ModuleList(fast), fast
+
+    def advise(self, batch: Batch, advice: Advice, seed: int) -> tuple[Advice, ReplayNote]:
+        rows, shape = len(batch.rounds), advice.offset.shape
+        start = Score(self.target).advise(batch, Advice(np.zeros(shape)), seed)[0]
+        raws = [self.slow.evaluate(batch.x, start.offset.reshape(rows, -1)), advice.offset]
+        raws += [fast.advise(batch, start, seed)[0].offset for fast in self._fast]
+        note = ReplayNote(start.offset, tuple(raw.reshape(rows, -1) for raw in raws))
+        blended = self.blend.evaluate(note.raws, self.fresh)
+        return replace(advice, offset=blended.reshape(shape)), note
+
+    def update(
+        self, batch: Batch, note: ReplayNote, y: np.ndarray, weight: np.ndarray, seed: int
+    ) -> None:
+        labels, slope = y.reshape(len(y), -1), self.target.slope
+        self.blend.learn(note.raws, labels, weight, slope)
+        self.slow.learn(batch.x, note.start.reshape(labels.shape), labels, weight, slope)
+        for fast in self._fast:
+            fast.update(batch, GuideNote(note.start), y, weight, seed)

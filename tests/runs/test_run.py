@@ -13,6 +13,7 @@ from torch import nn
 
 import torch_omni
 from tests.support import QUIET, column, read_table, table_rows, write_table
+from torch_omni.core.grid import make_grid
 from torch_omni.errors import DivergenceError, InputError
 from torch_omni.runs.checkpoint import load_checkpoint
 
@@ -119,7 +120,8 @@ def test_each_forecaster_runs_from_config_and_is_served(tmp_path, rows, settings
     summary = run(rows[:300], tmp_path, **settings)
     assert summary["rounds"] == 300 and summary["baselines"].get("plain", summary)["brier"] < 0.3
     served = torch_omni.load_run(tmp_path).predict(rows[:5])["forecast"]
-    assert set(served) <= {level["level"] for level in summary["levels"]}
+    fine = make_grid("sin2", 2048) if "shared_trunk" in settings else []
+    assert set(served) <= {*fine, *(level["level"] for level in summary["levels"])}
 
 
 def test_the_contrarian_runs_under_lightning_and_is_held_off(tmp_path):

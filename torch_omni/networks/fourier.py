@@ -11,7 +11,7 @@ _MOST_WAVES = 128
 _WAVE_SIZE = 0.5
 _WAVE_DECAY = 0.7  # Each octave is smaller than the last, so that smooth fits come first.
 _INDICATOR_SIZE = 0.2
-_STALE_SHARE = 0.15
+_STALE_EVERY = 7
 _FULL_SHRINK_INPUTS = 1200
 
 
@@ -66,7 +66,8 @@ class FourierMLP(nn.Module):
         waves = torch.addcmul(self.phases, x[:, None, self._ranks], self.frequencies).sin()
         sizes = self.sizes[0]
         if self.training:
-            stale = torch.rand(len(x), device=x.device) < _STALE_SHARE
+            # Replay has drawn the rows at random already.
+            stale = torch.arange(len(x), device=x.device) % _STALE_EVERY == _STALE_EVERY - 1
             sizes = self.sizes.index_select(0, stale.long())
         x = torch.cat([x, waves.flatten(1)], dim=1).mul_(sizes)
         *body, head = self.layers

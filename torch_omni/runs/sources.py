@@ -9,7 +9,7 @@ from torch_omni.errors import InputError
 from torch_omni.runs.config import RunConfig, StreamConfig
 from torch_omni.runs.importing import is_built_in, load
 from torch_omni.runs.targets import Target, target_for
-from torch_omni.runs.targets.building import takes_width
+from torch_omni.runs.targets.building import takes_width, wants_ensemble
 from torch_omni.streams.adversaries import Adversary, AdversaryStream, make_adversary
 from torch_omni.streams.examples import Stream
 from torch_omni.streams.image_stream import ImageStream
@@ -18,6 +18,7 @@ from torch_omni.streams.table_stream import TableStream, is_live, make_encoder, 
 from torch_omni.streams.tables import Column, TableReader
 from torch_omni.streams.tables.labels import label_key
 
+_UNUSED = "Column {!r} looks like an identifier, whose values only the default learner uses."
 _BASIC_ONLY = (
     "The network has a fixed width, so it gets the basic features alone: no ranks, trends or "
     "words, and no column that is empty in the first rows."
@@ -51,6 +52,10 @@ def plan_layout(table: TableReader, config: StreamConfig) -> dict[str, Any]:
     label, roles = target.label_column(config), _roles(target, config)
     plan = partial(plan_table, table, label, roles, config.drop, config.groups)
     layout = plan(extended=True)
+    if not wants_ensemble(config):
+        layout["plan"]["trends"] = False
+        unused = [name for name in layout["plan"]["identifiers"] if name in layout["plan"]["keyed"]]
+        layout["plan"]["notes"] += [_UNUSED.format(name) for name in unused]
     if not is_built_in(config.network) and not takes_width(config, make_encoder(layout).width):
         layout = plan(extended=False)
         layout["plan"]["notes"].append(_BASIC_ONLY)

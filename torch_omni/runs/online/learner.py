@@ -67,7 +67,7 @@ class Learner:
                 {"keys": examples.keys},
             )
         forecasts = self.target.predict(shown)
-        record = {
+        record: Record = {
             **keys,
             "round": np.arange(self.rounds, self.rounds + len(examples)),
             "audited": examples.audited,
@@ -88,8 +88,8 @@ class Learner:
         if self.measurements is not None:
             scored = {**held.record, **scores, "label": label, "weight": weight}
             self.measurements.add(scored, self.rounds)
-        lesson = {
-            **{name: held.record[name] for name in ("round", "keys") if name in held.record},
+        kept: Record = {k: held.record[k] for k in ("round", "keys") if k in held.record}
+        lesson = kept | {
             "label": np.where(labelled, label, 0),
             "weight": self._learning_weights(weight),
         }

@@ -39,13 +39,17 @@ class Networks(NamedTuple):
     history: LabelHistory | None
 
 
+def wants_ensemble(config: StreamConfig) -> bool:
+    swaps = getattr(config, "forecaster", "swap") == "swap" and config.guide
+    return swaps and config.network in (None, "mlp") and config.replay is not False
+
+
 def networks(config: StreamConfig, schema: Schema, outputs: int = 1) -> Networks:
     """The default on a table is an ensemble with features of past labels. Else it is one module."""
-    layout = schema.layout()
-    encoder = make_encoder(layout) if layout.get("plan", {}).get("extended") else None
-    by_default = config.network in (None, "mlp") and config.guide and config.replay is not False
-    if encoder is None or not by_default:
+    plan = schema.layout().get("plan", {})
+    if not (plan.get("extended") and plan["trends"]):
         return Networks(network(config, schema.shape, None, outputs), bool(config.replay), None)
+    encoder = make_encoder(schema.layout())
     history = LabelHistory(encoder.plan, outputs)
     width = encoder.width + history.width
     recent = range(encoder.recent_columns.start, encoder.width + history.recent_width)

@@ -1,6 +1,5 @@
 """The probability that a label is 1."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -61,8 +60,8 @@ class ProbabilityTarget(Target):
 
     @classmethod
     def from_config(cls, config: RunConfig, schema: Schema, distributed: bool = False) -> Self:
-        if config.forecaster != "swap":
-            config = replace(config, replay=False)
+        if config.replay and config.forecaster != "swap":
+            raise InputError(f"--replay trains a guide, which {config.forecaster} does not blend.")
         module, replay, history = building.networks(config, schema)
         options = building.swap_options(config, schema, distributed)
         forecaster: Forecaster

@@ -32,7 +32,7 @@ class Extension(nn.Module):
         self.trends = Trends(numbers + late)
         start = self.numbers.width + (BAG_WIDTH if plan.texts else 0)
         self.rank_columns = range(start, start + numbers + late)
-        self.width = self.rank_columns.stop + self.trends.width + 1
+        self.width = self.rank_columns.stop + (self.trends.width + 1) * plan.trends
         self.recent_columns = range(self.rank_columns.stop, self.width)
 
     def read(self, block: Block, out: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -55,7 +55,7 @@ class Extension(nn.Module):
         self.numbers.encode(late, out)
         ranks = self.trends.ranks(np.concatenate([values, late], axis=1))
         out[:, self.rank_columns.start : self.rank_columns.stop] = np.nan_to_num(ranks)
-        if learn:
+        if learn and self._plan.trends:
             out[:, self.recent_columns.start : -1] = self.trends.follow(ranks)
             out[:, -1] = 1
 

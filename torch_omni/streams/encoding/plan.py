@@ -34,6 +34,8 @@ class EncodingPlan:
         score: The column that holds an existing model's probabilities, if any.
         notes: What the user should hear of.
         extended: Whether further features follow the basic ones. If not, the rest is empty.
+        trends: Whether those end with features of recent rows, which are 0 when a run is served
+            frozen. Only a learner that is trained for that should get them.
         identifiers: Category columns with too many values for indicators.
         keyed: The columns whose exact values get keys, for `LabelHistory`.
         siblings: Pairs of keyed columns that share their values.
@@ -49,6 +51,7 @@ class EncodingPlan:
     score: str | None = None
     notes: list[str] = field(default_factory=list)
     extended: bool = False
+    trends: bool = True
     identifiers: list[str] = field(default_factory=list)
     keyed: list[str] = field(default_factory=list)
     siblings: list[list[str]] = field(default_factory=list)

@@ -190,7 +190,8 @@ def main(argv=None):
     options.out.mkdir(parents=True, exist_ok=True)
     curves, seconds = collect(horizons, seeds, options.batch_size, options.jobs)
     summary = {"horizons": horizons, "batch_size": options.batch_size, "cpu_seconds": seconds}
-    (options.out / "rates.json").write_text(json.dumps(summary | {"curves": curves}, indent=1))
+    text = json.dumps(summary | {"curves": curves}, indent=1)
+    (options.out / "rates.json").write_text(text, encoding="utf-8")
     draw(horizons, curves, options.out / "rates.png")
     line = "{:<12}{:<12}{:<10}{:>8}{:>8}{:>12}".format
     print(line("stream", "forecaster", "error", "slope", "theorem", f"at {horizons[-1]:,}"))

@@ -1,85 +1,94 @@
-"""Each method as a function that plays a table and returns its forecasts.
-
-Inputs are put in each library's own format beforehand, so that timing leaves that out.
-"""
+"""Every method in the benchmark."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
-import vowpalwabbit
-from river import linear_model, optim
+import pandas as pd
 
-from benchmarks.tables import Table
-from torch_omni import PlainForecaster, SwapForecaster
+from benchmarks import own
+from benchmarks.peers import Play, boosting, forest, recalibration, vowpal
+from benchmarks.results import Method
+from benchmarks.tables import Table, batches
+from torch_omni import SwapForecaster
 from torch_omni.runs.importing import build_network
 
-Play = Callable[[], np.ndarray]
+
+def _peers(key: str, x: Callable[[Table], pd.DataFrame], scale: Callable) -> list[Method]:
+    """The peers on the inputs `x`, which a linear model reads through `scale`."""
+    trees = Method(f"lightgbm-{key}", "LightGBM, tuned", lambda t, _: boosting.refitted(t, x(t)))
+    return [
+        trees,
+        Method(
+            f"platt-{key}",
+            "… with Platt scaling",
+            lambda table, _, base: recalibration.platt(table, base),
+            base=trees,
+        ),
+        Method(
+            f"isotonic-{key}",
+            "… with isotonic regression",
+            lambda table, _, base: recalibration.isotonic(table, base),
+            base=trees,
+        ),
+        Method(
+            f"mcgrad-{key}",
+            "… with MCGrad",
+            lambda table, seed, base: boosting.mcgrad(table, x(table), base, seed),
+            seeded=True,
+            base=trees,
+            tasks=("binary", "mean"),
+        ),
+        Method(
+            f"forest-{key}",
+            "Adaptive random forest",
+            lambda table, seed: forest.forest(table, x(table), seed),
+            seeded=True,
+        ),
+        Method(f"wabbit-{key}", "Vowpal Wabbit", lambda t, _: vowpal.tuned(t, scale(x(t)))),
+    ]
 
 
-def ours(table: Table, seed: int, batch: int, plain: bool = False, **options: Any) -> Play:
+def _run(key: str, title: str, **settings: Any) -> Method:
+    return Method(key, title, partial(own.whole_run, **settings), seeded=True)
+
+
+UNTUNED = Method(
+    "untuned-raw", "LightGBM, defaults", lambda t, _: boosting.refitted(t, t.raw, tuned=False)
+)
+ON_RAW = [UNTUNED, *_peers("raw", lambda table: table.raw, vowpal.standardised)]
+ON_FEATURES = _peers("features", lambda table: table.features, lambda x: x)
+DEFAULT = _run("default", "**torch_omni**")
+LEAN = _run("lean", "torch_omni, `--replay false`", replay=False)
+ABLATIONS = [
+    _run("no-guard", "Without the guard", guard=False),
+    Method("no-copies", "Without the copies and the guard", own.offsets_alone, seeded=True),
+    _run("no-tracker", "Without the tracker", tracker=False),
+]
+METHODS = [DEFAULT, LEAN, *ON_RAW, *ON_FEATURES, *ABLATIONS]
+
+
+def ours(table: Table, seed: int, batch: int, **options: Any) -> Play:
+    """The lean learner's bare forecaster, on rows that are encoded beforehand."""
     examples = table.examples
     module = build_network(None, {}, examples.x.shape[1:], seed)
-    if plain:
-        forecaster = PlainForecaster(module, seed=seed)
-    else:
-        forecaster = SwapForecaster(module, groups=examples.groups.shape[1], seed=seed, **options)
-    batches = [examples.slice(start, start + batch) for start in range(0, len(examples), batch)]
+    forecaster = SwapForecaster(module, groups=examples.groups.shape[1], seed=seed, **options)
+    parts = [examples.slice(rows.start, rows.stop) for rows in batches(len(examples), batch)]
 
     def play() -> np.ndarray:
         issued = []
-        for rows in batches:
-            groups = None if plain else rows.groups
-            forecast = forecaster.predict(rows.x, groups=groups, score=rows.columns.get("score"))
+        for rows in parts:
+            score = rows.columns.get("score")
+            forecast = forecaster.predict(rows.x, groups=rows.groups, score=score)
             forecaster.update(forecast, rows.label)
-            issued.append((forecast.guide if plain else forecast.value).numpy())
-        return np.concatenate(issued).astype(np.float64)
-
-    return play
-
-
-def sparse_rows(table: Table) -> list[dict[int, float]]:
-    """The features, and a score's logit, which torch_omni takes as an offset."""
-    features = table.examples.x.numpy()
-    if (score := table.examples.columns.get("score")) is not None:
-        features = np.column_stack([features, np.log(score / (1 - score))])
-    return [{int(j): float(row[j]) for j in np.flatnonzero(row)} for row in features]
-
-
-def _delayed(
-    rows: list[Any], labelled: list[Any], batch: int, predict: Callable, learn: Callable
-) -> Play:
-    def play() -> np.ndarray:
-        issued = []
-        for start in range(0, len(rows), batch):
-            issued += [predict(row) for row in rows[start : start + batch]]
-            for example in labelled[start : start + batch]:
-                learn(example)
-        return np.array(issued)
+            issued.append(forecast.value.numpy())
+        return np.concatenate(issued)[:, None]
 
     return play
 
 
 def wabbit(table: Table, batch: int) -> Play:
-    model = vowpalwabbit.Workspace("--loss_function logistic --link logistic --quiet")
-    lines = [
-        "| " + " ".join(str(j) if value == 1 else f"{j}:{value:.5g}" for j, value in row.items())
-        for row in sparse_rows(table)
-    ]
-    labelled = [
-        f"{2 * y - 1:.0f} {line}" for y, line in zip(table.examples.label, lines, strict=True)
-    ]
-    return _delayed(lines, labelled, batch, model.predict, model.learn)
-
-
-def river(table: Table, batch: int) -> Play:
-    model = linear_model.LogisticRegression(optim.AdaGrad(0.1))
-    rows = sparse_rows(table)
-    labelled = list(zip(rows, (table.examples.label == 1).tolist(), strict=True))
-    return _delayed(
-        rows,
-        labelled,
-        batch,
-        lambda row: model.predict_proba_one(row)[True],
-        lambda example: model.learn_one(*example),
-    )
+    """One pass of Vowpal Wabbit, with its defaults, over the rows that `ours` reads."""
+    game = vowpal.Game(table, pd.DataFrame(table.examples.x.numpy()))
+    return partial(game.play, "", len(table.labels), batch)

@@ -1,57 +1,116 @@
-"""Forecast quality: Brier score / log loss / the worst group's calibration error in σ."""
+"""Tables of forecast quality. A cell is loss / worst group in σ / worst intersection in σ."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.methods import Play, ours, river, wabbit
+from benchmarks.judging import Judge
+from benchmarks.methods import ABLATIONS, DEFAULT, LEAN, ON_FEATURES, ON_RAW
+from benchmarks.results import Method, Results
 from benchmarks.tables import Table
 
-BATCH = 32
-Method = Callable[[Table, int], Play]
+Rows = Iterator[list[str]]
+_SECTIONS = {"": [DEFAULT, LEAN], "*On raw columns*": ON_RAW, "*On our features*": ON_FEATURES}
+_DRAWS = 5
 
 
-def _rows(tables: list[Table], methods: dict[str, tuple[Method, int]]) -> Iterator[list[str]]:
-    yield ["Method", *(f"`{table.name}`" for table in tables)]
-    for name, (method, seeds) in methods.items():
-        cells = []
+class Report:
+    """Generators of rows, headings first. A cell with no result is empty."""
+
+    def __init__(self, results: Results) -> None:
+        self._results = results
+        self._judges: dict[str, Judge] = {}
+        self._scored: dict[tuple[str, str], np.ndarray] = {}
+
+    def against_peers(self, tables: list[Table]) -> Rows:
+        """Means over the seeds. The lowest loss on each table is in bold."""
+        methods = [method for section in _SECTIONS.values() for method in section]
+        cells = {method.key: [] for method in methods}
         for table in tables:
-            scores = [table.score(method(table, seed)()) for seed in range(seeds)]
-            cells.append("{:.4f} / {:.3f} / {:.1f}".format(*np.mean(scores, 0)))
-        yield [name, *cells]
+            best = min(methods, key=lambda method, table=table: self._loss(method, table))
+            for method in methods:
+                cells[method.key].append(self._cell(method, table, bold=method is best))
+        yield from _by_section(tables, cells)
+        if any(chances := [self._chance(table) for table in tables]):
+            yield ["*Chance*", *chances]
+
+    def ablation(self, tables: list[Table]) -> Rows:
+        """The first seed alone, so that rows differ only in the part that is left out."""
+        yield _headings(tables)
+        for method in (DEFAULT, *ABLATIONS, LEAN):
+            yield [method.title, *(self._cell(method, table, seeds=1) for table in tables)]
+
+    def times(self, tables: list[Table]) -> Rows:
+        def seconds(method: Method, table: Table) -> str:
+            times = [result.seconds for result in self._results.of(method, table)]
+            return f"{np.median(times):.0f}" if times else ""
+
+        methods = (method for section in _SECTIONS.values() for method in section)
+        yield from _by_section(tables, {m.key: [seconds(m, t) for t in tables] for m in methods})
+
+    def spread(self, tables: list[Table]) -> Rows:
+        """The least and the most over the seeds, wherever there are several."""
+        yield ["Method", "Table", "Seeds", "Loss", "Worst group", "Worst intersection"]
+        for inputs, methods in _SECTIONS.items():
+            for method, table in ((method, table) for method in methods for table in tables):
+                if len(scores := self._scores(method, table)) > 1:
+                    ends = (_shown(scores.min(0)), _shown(scores.max(0)))
+                    ranges = [f"{least} to {most}" for least, most in zip(*ends, strict=True)]
+                    title = f"{method.title} {inputs.lower()}".strip()
+                    yield [title, f"`{table.name}`", str(len(scores)), *ranges]
+
+    def groups(self, tables: list[Table]) -> Rows:
+        yield ["Table", "Rows", "Judged groups", "Of those, shown to torch_omni", "Intersections"]
+        for table in tables:
+            judge = self._judge(table)
+            counts = len(judge.groups), judge.count_shown(), len(judge.intersections)
+            yield [f"`{table.name}`", *(f"{count:,}" for count in (len(table.labels), *counts))]
+
+    def _judge(self, table: Table) -> Judge:
+        if table.name not in self._judges:
+            self._judges[table.name] = Judge(table)
+        return self._judges[table.name]
+
+    def _scores(self, method: Method, table: Table) -> np.ndarray:
+        """(seeds, 3)"""
+        if (key := (method.key, table.name)) not in self._scored:
+            results = self._results.of(method, table)
+            self._scored[key] = np.array([self._judge(table).score(r.forecasts) for r in results])
+        return self._scored[key]
+
+    def _loss(self, method: Method, table: Table) -> float:
+        scores = self._scores(method, table)
+        return scores[:, 0].mean() if len(scores) else np.inf
+
+    def _cell(
+        self, method: Method, table: Table, seeds: int | None = None, bold: bool = False
+    ) -> str:
+        if not len(scores := self._scores(method, table)[:seeds]):
+            return ""
+        loss, *sigmas = _shown(scores.mean(0))
+        return " / ".join([f"**{loss}**" if bold else loss, *sigmas])
+
+    def _chance(self, table: Table) -> str:
+        if table.task == "mean" or not (results := self._results.of(DEFAULT, table)):
+            return ""
+        scores = [self._judge(table).by_chance(results[0].forecasts, k) for k in range(_DRAWS)]
+        return " / ".join(["–", *_shown(np.mean(scores, 0))[1:]])
 
 
-def against_peers(tables: list[Table], seeds: int) -> Iterator[list[str]]:
-    def algorithm_one(table: Table, seed: int) -> Play:
-        paper = {"reduction": "stationary", "grid": "uniform", "guide": False, "link": "identity"}
-        return ours(table, seed, BATCH, levels=33, horizon=len(table.examples), **paper)
-
-    # The peers draw nothing at random, so every seed would give the same figures.
-    methods = {
-        "Vowpal Wabbit": (lambda table, seed: wabbit(table, BATCH), 1),
-        "river": (lambda table, seed: river(table, BATCH), 1),
-        "Plain online network": (lambda table, seed: ours(table, seed, BATCH, plain=True), seeds),
-        "Algorithm 1, 33 levels": (algorithm_one, seeds),
-        "**torch_omni**": (lambda table, seed: ours(table, seed, BATCH), seeds),
-    }
-    return _rows(tables, methods)
+def _shown(score: np.ndarray) -> list[str]:
+    loss, *sigmas = score
+    decimals = 1 if loss > 2 else 4 if loss > 0.03 else 5
+    return [f"{loss:.{decimals}f}", *("–" if np.isnan(s) else f"{s:.1f}" for s in sigmas)]
 
 
-def remedies(tables: list[Table], seeds: int) -> Iterator[list[str]]:
-    def variant(batch: int = BATCH, **options: object) -> tuple[Method, int]:
-        return lambda table, seed: ours(table, seed, batch, **options), seeds
+def _headings(tables: list[Table]) -> list[str]:
+    return ["Method", *(f"`{table.name}`" for table in tables)]
 
-    def told_the_groups(table: Table, seed: int) -> Play:
-        groups = np.column_stack([table.examples.groups, table.judged[:, 1:]])
-        return ours(replace(table, examples=replace(table.examples, groups=groups)), seed, BATCH)
 
-    methods = {
-        "Guide and copies alone": variant(tracker=False, guard=False),
-        "With the tracker": variant(guard=False),
-        "With the guard": variant(tracker=False),
-        "With both (the default)": variant(),
-        "Default, shown the judged groups": (told_the_groups, seeds),
-        "Default, labels 4 rows at a time": variant(batch=4),
-    }
-    return _rows(tables, methods)
+def _by_section(tables: list[Table], cells: dict[str, list[str]]) -> Rows:
+    yield _headings(tables)
+    for heading, methods in _SECTIONS.items():
+        rows = [[method.title, *cells[method.key]] for method in methods if any(cells[method.key])]
+        if heading and rows:
+            yield [heading, *[""] * len(tables)]
+        yield from rows

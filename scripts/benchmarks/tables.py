@@ -1,7 +1,7 @@
-"""The benchmark's tables, encoded once so that every method gets the same inputs."""
+"""The benchmark's tables, and the forms in which methods read them."""
 
 from dataclasses import dataclass
-from importlib.resources import files
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -9,71 +9,122 @@ import numpy as np
 import pandas as pd
 import torch
 
+from benchmarks import made_up, sources
 from torch_omni.runs.config import RunConfig
 from torch_omni.runs.sources import open_stream
+from torch_omni.streams.encoding import LabelHistory, TableEncoder, plan_encoding
 from torch_omni.streams.examples import Examples
+from torch_omni.streams.tables import TableReader
 
+BATCH = 32
+SMALLEST_GROUP = 300
+# All that `torch_omni.run` is told about each table.
 SETTINGS: dict[str, dict[str, Any]] = {
     "adult": {"target": "income", "positive": ">50K"},
-    "bank": {"target": "y", "drop": ["duration"]},
-    "bank_scored": {"target": "y", "score": "score"},
+    "bank": {"target": "y", "positive": "yes", "drop": ["duration"]},
+    "bank_scored": {"target": "y", "positive": "yes", "score": "score"},
     "elec": {"target": "class"},
+    "weather": {"target": "rain"},
+    "bananas": {"target": "y"},
+    "football_home": {"target": "home_win", "drop": ["result"]},
+    "football": {"task": "multiclass", "target": "result", "drop": ["home_win"]},
+    "adult_relationship": {"task": "multiclass", "target": "relationship"},
+    "pollution": {"task": "mean", "target": "pm25"},
+    "bike_mean": {"task": "mean", "target": "cnt", "score": "prediction"},
+    **{name: {"target": "y"} for name in made_up.SHAPES},
 }
-SMALLEST_GROUP = 300
+_FILES = {"football_home": "football", "adult_relationship": "adult", "bike_mean": "bike_predicted"}
 
 
 @dataclass
 class Table:
-    """`judged` (rows, groups) is chosen in hindsight, and no method is shown it."""
+    """A table with its task. It is fetched into `folder`, and read, only when first needed."""
 
     name: str
-    path: Path
-    examples: Examples
-    judged: np.ndarray
+    folder: Path
 
-    def score(self, forecast: np.ndarray) -> tuple[float, float, float]:
-        """Brier score, log loss, and the worst group's calibration error in σ."""
-        label = self.examples.label
-        frame = pd.DataFrame({"p": forecast, "residual": label - forecast})
-        sigmas = []
-        for inside in self.judged.T:
-            group = frame[inside]
-            path = group.groupby("p")["residual"].sum().cumsum()
-            spread = np.sqrt(group["p"] @ (1 - group["p"]) + 1e-9)
-            sigmas.append((max(path.max(), 0) - min(path.min(), 0)) / spread)
-        likelihood = np.where(label == 1, forecast, 1 - forecast).clip(1e-4, 1 - 1e-4)
-        return (frame["residual"] ** 2).mean(), -np.log(likelihood).mean(), max(sigmas)
+    @property
+    def settings(self) -> dict[str, Any]:
+        return SETTINGS[self.name]
+
+    @property
+    def task(self) -> str:
+        return self.settings.get("task", "binary")
+
+    @cached_property
+    def path(self) -> Path:
+        return sources.fetch(_FILES.get(self.name, self.name), self.folder)
+
+    @cached_property
+    def _frame(self) -> pd.DataFrame:
+        return sources.read(self.path)
+
+    @cached_property
+    def columns(self) -> pd.DataFrame:
+        """Every column that a method may read, as the file has it."""
+        return self._frame.drop(columns=[self.settings["target"], *self.settings.get("drop", [])])
+
+    @cached_property
+    def classes(self) -> list[str]:
+        return sorted(self._frame[self.settings["target"]].unique())
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """(rows, outputs). Classes are one-hot, and other tasks have one output."""
+        target = self._frame[[self.settings["target"]]].to_numpy()
+        if self.task == "multiclass":
+            return (target == np.array(self.classes)).astype(float)
+        if self.task == "binary":
+            return (target == self.settings.get("positive", 1)).astype(float)
+        return target.astype(float)
+
+    @cached_property
+    def raw(self) -> pd.DataFrame:
+        """The columns for a peer: numbers, categories, a date in days and a score as a logit."""
+        frame = self.columns.copy()
+        if "date" in frame:
+            frame["date"] = (pd.to_datetime(frame["date"]) - pd.Timestamp(0)).dt.days
+        if self.task == "binary" and (score := self.settings.get("score")):
+            frame[score] = np.log(frame[score] / (1 - frame[score]))
+        numbers = frame.select_dtypes(["number", "bool"])
+        return frame.astype({name: float if name in numbers else "category" for name in frame})
+
+    @cached_property
+    def features(self) -> pd.DataFrame:
+        """torch_omni's features of rows and of labels, each as it was at its row's forecast."""
+        reader = TableReader(self.columns)
+        plan = plan_encoding(reader, reader.names, [], extended=True)
+        plan.score = self.settings.get("score") if self.task == "binary" else None
+        encoder, history = TableEncoder(plan), LabelHistory(plan, self.labels.shape[1])
+        encoded = [encoder.encode(block) for block in reader.blocks(plan.inputs, 1024)]
+        keys, known = np.concatenate([part.keys for part in encoded]), []
+        for rows in batches(len(keys)):
+            known.append(history.features(keys[rows]))
+            history.learn(keys[rows], self.labels[rows], np.ones(len(known[-1])))
+        x = np.hstack([np.vstack([part.features for part in encoded]), np.vstack(known)])
+        return pd.DataFrame(x[:, x.any(0)]).add_prefix("f")  # Spare slots are all zero.
+
+    @cached_property
+    def examples(self) -> Examples:
+        """All rows, as the lean learner gets them."""
+        stream, blocks = open_stream(RunConfig(data=self.path, replay=False, **self.settings)), []
+        while (block := stream.next_batch(1024)) is not None:
+            blocks.append(block)
+        stream.close()
+        label, groups, audited = (
+            np.concatenate([getattr(block, key) for block in blocks])
+            for key in ("label", "groups", "audited")
+        )
+        roles = {key: np.concatenate([b.columns[key] for b in blocks]) for key in blocks[0].columns}
+        return Examples(0, torch.cat([b.x for b in blocks]), label, groups, audited, roles)
+
+    def prior(self, rows: int) -> np.ndarray:
+        """(outputs,) what a peer with no model forecasts, given the first `rows` labels."""
+        seen = self.labels[:rows]
+        if self.task == "mean":
+            return seen.sum(0) / max(rows, 1)
+        return (seen.sum(0) + 1) / (rows + max(2, seen.shape[1]))
 
 
-def load_tables(folder: Path | None) -> list[Table]:
-    folder = folder or Path(str(files("torch_omni") / "data"))
-    found = [name for name in SETTINGS if (folder / f"{name}.csv.gz").exists()]
-    if not found:
-        raise SystemExit(f"{folder} holds none of {', '.join(SETTINGS)} as .csv.gz.")
-    return [_load(name, folder / f"{name}.csv.gz") for name in found]
-
-
-def _load(name: str, path: Path) -> Table:
-    config = RunConfig(data=path, **SETTINGS[name])
-    stream, blocks = open_stream(config), []
-    while (block := stream.next_batch(1024)) is not None:
-        blocks.append(block)
-    label, groups = (
-        np.concatenate([getattr(b, key) for b in blocks]) for key in ("label", "groups")
-    )
-    columns = {key: np.concatenate([b.columns[key] for b in blocks]) for key in blocks[0].columns}
-    examples = Examples(0, torch.cat([b.x for b in blocks]), label, groups, groups, columns)
-    frame = pd.read_csv(path, sep=None, engine="python")
-    left_out = filter(None, [config.target, config.score, *config.drop])
-    return Table(name, path, examples, _hindsight_groups(frame.drop(columns=list(left_out))))
-
-
-def _hindsight_groups(frame: pd.DataFrame) -> np.ndarray:
-    """Everyone, each category, and each numeric column's quarters over the whole file."""
-    numbers = frame.select_dtypes("number")
-    edges = numbers.quantile(np.linspace(0, 1, 5)).to_numpy()
-    values = numbers.to_numpy()
-    parts = [(edges[k] <= values) & (values <= edges[k + 1]) for k in range(4)]
-    parts += [pd.get_dummies(frame[name]).to_numpy() for name in frame if name not in numbers]
-    groups = np.column_stack([np.ones(len(frame), bool), *parts])
-    return groups[:, groups.sum(0) >= SMALLEST_GROUP]
+def batches(rows: int, size: int = BATCH) -> list[slice]:
+    return [slice(start, min(start + size, rows)) for start in range(0, rows, size)]

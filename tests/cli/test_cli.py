@@ -24,7 +24,7 @@ def table(tmp_path, monkeypatch):
     return str(write_table(tmp_path / "people.csv", table_rows(1500)))
 
 
-@pytest.mark.parametrize("command", ["", "demo", "run", "conformal", "audit", "predict"])
+@pytest.mark.parametrize("command", ["", "demo", "run", "conformal", "audit", "predict", "serve"])
 def test_help_loads_no_heavy_library(command):
     arguments = ["-X", "importtime", "-m", "torch_omni", *command.split(), "--help"]
     done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, check=True)
@@ -177,3 +177,20 @@ def test_a_reader_that_leaves_early_causes_no_error():
     done = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE, check=False)
     os.close(writing)
     assert done.stderr == b""
+
+
+def test_settings_that_take_python_objects_are_hidden_and_refused(tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        main(["run", "--help"])
+    shown = capsys.readouterr().out
+    assert "trainer.threads" in shown and "callbacks" not in shown and "logger" not in shown
+    assert main(["run", "--trainer.logger", "csv"]) == 2
+    assert "only from Python" in capsys.readouterr().err
+    (config := tmp_path / "saved.yaml").write_text("trainer: {callbacks: null, logger: null}")
+    assert parse(["run", "--config", str(config)]) == parse(["run"])
+
+
+def test_serve_names_its_extra_if_that_is_not_installed(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "uvicorn", None)
+    assert main(["serve", "folder"]) == 2
+    assert "torch-omni[serve]" in capsys.readouterr().err

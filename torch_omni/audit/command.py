@@ -19,7 +19,12 @@ def run_audit(data: Any, **settings: Any) -> dict[str, Any]:
         summary = audit(config, folder.path)
         folder.write_config(plain)
         tracker = Tracker(
-            folder.path, plain, project=wandb.project, name=wandb.name, mode=wandb.mode
+            folder.path,
+            plain,
+            project=wandb.project,
+            name=wandb.name,
+            mode=wandb.mode,
+            prefix=wandb.prefix,
         )
         tracker.finish(summary)
     return summary | {"out": str(folder.path), "wandb_url": tracker.url}

@@ -2,11 +2,15 @@
 
 from collections.abc import Callable
 from importlib.resources import as_file, files
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from torch_omni.errors import OmniError
+
 Settings = dict[str, Any]
 
+_SERVER_LIBRARIES = ("fastapi", "uvicorn", "prometheus_client")
 _DEMO_CREDIT = (
     "Bank Marketing, 41,188 calls in date order: will this client subscribe?\n"
     "Data: Moro, Rita and Cortez, UCI, doi 10.24432/C5K306, CC BY 4.0."
@@ -52,6 +56,17 @@ def predict(settings: Settings) -> int:
     return 0
 
 
+def serve(settings: Settings) -> int:
+    if absent := [name for name in _SERVER_LIBRARIES if find_spec(name) is None]:
+        raise OmniError(f'The server needs {absent[0]}. Run: pip install "torch-omni[serve]"')
+    from torch_omni.runs.settings import from_plain
+    from torch_omni.serve import command
+    from torch_omni.serve.config import ServeConfig
+
+    command.serve(from_plain(ServeConfig, settings))
+    return 0
+
+
 def _finish(summary: Settings) -> int:
     from torch_omni.report import text_summary
 
@@ -76,5 +91,5 @@ def _outputs(summary: Settings) -> str:
 
 
 COMMANDS: dict[str, Callable[[Settings], int]] = {
-    command.__name__: command for command in (demo, run, conformal, audit, predict)
+    command.__name__: command for command in (demo, run, conformal, audit, predict, serve)
 }

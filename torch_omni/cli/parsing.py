@@ -14,6 +14,7 @@ from torch_omni.audit.config import AuditConfig
 from torch_omni.cli.arguments import arrange
 from torch_omni.errors import InputError
 from torch_omni.runs.config import ConformalConfig, PredictConfig, RunConfig, WandbConfig
+from torch_omni.serve.config import ServeConfig
 
 _CONFIGS: dict[str, Any] = {
     "demo": RunConfig,
@@ -21,6 +22,7 @@ _CONFIGS: dict[str, Any] = {
     "conformal": ConformalConfig,
     "audit": AuditConfig,
     "predict": PredictConfig,
+    "serve": ServeConfig,
 }
 _USAGE = {
     "demo": "",
@@ -28,10 +30,12 @@ _USAGE = {
     "conformal": "DATA --target COL [--prediction COL] ",
     "audit": "DATA --target COL --score COL ",
     "predict": "RUN_DIR DATA --out FILE ",
+    "serve": "RUN_DIR [--port P] ",
 }
 _DEMO = "Forecast the Bank Marketing table that ships with the package."
 _DEMO_KEYS = ("levels", "batch_size", "seed", "out", "wandb", "trainer")
 _POSITIONAL = ("run_dir", "data")
+_PYTHON_ONLY = ("trainer.callbacks", "trainer.logger")
 
 
 class _Help(DefaultHelpFormatter):
@@ -105,6 +109,10 @@ def parse(arguments: list[str]) -> tuple[str, dict[str, Any]]:
     )
     settings = parser.parse_args(words).as_dict()
     settings.pop("config", None)
+    for key in _PYTHON_ONLY:
+        section, name = key.split(".")
+        if settings.get(section, {}).pop(name, None) is not None:
+            parser.error(f"{key} takes Lightning's objects, so it can be set only from Python.")
     for key, _, default, _ in options:
         if default is MISSING and settings.get(key) is None:
             parser.error(f"{key.upper() if key in _POSITIONAL else '--' + key} is required.")
@@ -122,6 +130,10 @@ def _reader(key: str, declared: Any) -> Any:
 
 def _add(parser: ArgumentParser, key: str, declared: Any, default: Any, help_: str) -> None:
     default = None if default is MISSING else default
+    if key in _PYTHON_ONLY:
+        # A saved config.yaml names these, as null, and must still be read.
+        parser.add_argument(f"--{key}", type=declared, default=None, help=SUPPRESS)
+        return
     if key in _POSITIONAL:
         # With no default, leaving it out keeps the value from the YAML file.
         parser.add_argument(key, nargs="?", default=SUPPRESS, metavar=key.upper(), help=help_)

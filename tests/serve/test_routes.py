@@ -1,0 +1,253 @@
+import json
+import time
+
+import numpy as np
+import pytest
+
+import torch_omni
+from tests.serve.bodies import ROWS, asking, features, figures, telling
+from tests.support import QUIET, column
+from torch_omni import OnlineModel
+from torch_omni.cli import main
+from torch_omni.errors import InputError
+from torch_omni.runs import tracking
+
+JSON = {"content-type": "application/json"}
+
+
+def forecasts(client, body):
+    reply = client.post("/predict", json=body)
+    assert reply.status_code == 200, reply.text
+    return reply.json()["forecasts"]
+
+
+def test_the_server_continues_a_run_exactly_and_leaves_its_files_alone(serving, tmp_path):
+    settings = {"target": "y", "batch_size": 16, **QUIET}
+    rows = ROWS * 3
+    torch_omni.run(rows[:1072], out=str(tmp_path / "whole"), **settings)
+    torch_omni.run(rows[:1024], out=str(run := tmp_path / "part"), **settings)
+    before = {path: path.read_bytes() for path in run.iterdir() if path.is_file()}
+    served = []
+    for start in (1024, 1040, 1056):
+        with serving(run) as client:
+            places = range(start, start + 16)
+            served += [row["forecast"] for row in forecasts(client, asking(*places))]
+            client.post("/label", json=telling(*places))
+    expected = np.array(column(tmp_path / "whole" / "forecasts.csv", "forecast"), float)[1024:]
+    assert served == pytest.approx(expected, abs=1e-6)
+    assert before == {path: path.read_bytes() for path in before}
+    assert OnlineModel.load(run / "serve").rounds == 1072
+
+
+def test_retries_get_the_same_forecast_and_teach_once_across_restarts(serving, run_dir):
+    with serving(run_dir) as client:
+        first = forecasts(client, asking(0, 1, 2, decide=["cost:1:5"]))
+        assert client.post("/label", json=telling(0, 9)).json() == {
+            "learned": ["r0"],
+            "repeated": [],
+            "unknown": ["r9"],
+            "expired": [],
+        }
+    with serving(run_dir) as client:
+        assert forecasts(client, asking(2, 3, 0, 0, decide=["cost:1:5"]))[::2] == first[::-2]
+        reply = client.post("/label", json=telling(0, 1, 1)).json()
+        assert (reply["learned"], reply["repeated"]) == (["r1"], ["r0", "r1"])
+        counts = figures(client)
+    assert [counts[k] for k in ("rounds_total", "labelled_rows_total", "pending")] == [4, 2, 2]
+    for row in first:
+        assert row["decision_cost:1:5"] == torch_omni.decide(row["forecast"], "cost:1:5")
+
+
+def test_other_features_or_another_label_conflict_and_other_spellings_do_not(serving, run_dir):
+    def label(value):
+        return client.post("/label", json={"rows": [{"id": "r0", "label": value}]})
+
+    with serving(run_dir) as client:
+        first = forecasts(client, asking(0))
+        respelt = dict(reversed((features(0) | {"age": float(features(0)["age"])}).items()))
+        assert forecasts(client, {"rows": [{"id": "r0", "features": respelt}]}) == first
+        body = asking(1)
+        body["rows"].append({"id": "r0", "features": features(2)})
+        reply = client.post("/predict", json=body)
+        assert (reply.status_code, reply.json()["row"], reply.json()["id"]) == (409, 1, "r0")
+        assert label("yes").json()["learned"] == ["r0"]
+        assert [label(same).json()["repeated"] for same in (1, 1.0, True, "Y")] == [["r0"]] * 4
+        assert label(0).status_code == 409
+        assert figures(client)["rounds_total"] == 1
+
+
+def test_a_bad_row_is_named_and_changes_nothing(serving, run_dir):
+    bad_rows = [
+        ({"id": "x", "features": features(2) | {"amount": "plenty"}}, "amount"),
+        ({"id": "x", "features": features(2) | {"amount": float("inf")}}, "amount"),
+        ({"id": "x", "features": features(2) | {"amount": [1, 2]}}, "amount"),
+        ({"id": "x", "features": features(2) | {"job": {"a": 1}}}, "nested"),
+        ({"id": "x", "features": {"age": 3}}, "no column"),
+        ({"id": "x", "features": "people.csv"}, "object"),
+        ({"id": "x"}, "missing"),
+        ({"id": True, "features": features(2)}, "id"),
+        ({"id": 2**70, "features": features(2)}, "id"),
+        (7, "object"),
+    ]
+    with serving(run_dir) as client:
+        forecasts(client, asking(0, 1))
+        for row, cause in bad_rows:
+            body = json.dumps({"rows": [*asking(0, 5)["rows"], row]})
+            reply = client.post("/predict", content=body, headers=JSON)
+            assert (reply.status_code, reply.json()["row"]) == (422, 2), row
+            assert cause in reply.json()["error"]
+        for label in ("perhaps", 0.5, None, "", [1], float("nan")):
+            body = json.dumps({"rows": [*telling(0)["rows"], {"id": "r1", "label": label}]})
+            reply = client.post("/label", content=body, headers=JSON)
+            assert (reply.status_code, reply.json()["id"]) == (422, "r1"), label
+        assert client.post("/predict", json=asking(5, decide=["luck"])).status_code == 422
+        assert client.post("/label", json=telling(0, 1)).json()["learned"] == ["r0", "r1"]
+        served = forecasts(client, asking(*range(5, 25)))
+    model = OnlineModel.load(run_dir)
+    model.update(model.predict(ROWS[:2])["id"], [row["y"] for row in ROWS[:2]])
+    assert [row["forecast"] for row in served] == model.predict(ROWS[5:25])["forecast"].tolist()
+
+
+def test_each_limit_is_a_refusal(serving, run_dir):
+    with serving(run_dir, limits={"rows": 3, "pending": 4, "body_bytes": 5000}) as client:
+        for content, status, cause in [
+            (b" " * 5001, 413, "5,000 bytes"),
+            (iter([b" " * 3000] * 2), 413, "5,000 bytes"),
+            (json.dumps(asking(0, 1, 2, 3)), 413, "4 rows"),
+            (b"[" * 4000, 400, "nested"),
+            (b'{"rows": ["\\ud800"]}', 400, "not JSON"),
+            (b"", 400, "not JSON"),
+            (b"[]", 422, "rows"),
+        ]:
+            reply = client.post("/predict", content=content, headers=JSON)
+            assert reply.status_code == status and cause in reply.json()["error"]
+        assert forecasts(client, asking(decide=["absolute"])) == []
+        forecasts(client, asking(0, 1, 2))
+        assert client.post("/predict", json=asking(3, 4)).status_code == 429
+        forecasts(client, asking(0, 1, 3))
+        client.post("/label", json=telling(0))
+        forecasts(client, asking(4))
+
+
+def test_unlabelled_ids_expire_while_the_server_is_idle_and_are_counted(serving, run_dir):
+    with serving(run_dir, limits={"expire_seconds": 0.001}) as client:
+        first = forecasts(client, asking(0))
+        for _ in range(200):
+            if figures(client)["expired_total"]:
+                break
+            time.sleep(0.05)
+        assert (figures(client)["expired_total"], figures(client)["pending"]) == (1, 0)
+        reply = client.post("/label", json=telling(0)).json()
+        assert reply["unknown"] == reply["expired"] == ["r0"]
+        assert forecasts(client, asking(0)) == first
+
+
+def test_another_sites_page_cannot_post_or_read(serving, run_dir):
+    body = json.dumps(asking(0))
+    with serving(run_dir) as client:
+        for headers, status in [
+            ({"content-type": "text/plain"}, 415),
+            ({}, 415),
+            (JSON | {"origin": "https://site.example"}, 403),
+            (JSON | {"origin": "http://127.0.0.1:3000"}, 403),
+            (JSON | {"origin": "null"}, 403),
+            (JSON | {"host": "site.example:8000", "origin": "http://site.example:8000"}, 403),
+        ]:
+            assert client.post("/predict", content=body, headers=headers).status_code == status
+        assert client.get("/report", headers={"host": "site.example"}).status_code == 403
+        assert figures(client)["rounds_total"] == 0
+        own = JSON | {"origin": "http://127.0.0.1:8000"}
+        assert client.post("/predict", content=body, headers=own).status_code == 200
+
+
+def test_any_other_address_needs_the_token(serving, run_dir, monkeypatch, capsys):
+    monkeypatch.setattr("torch_omni.serve.command._bound", lambda *_: pytest.fail("It bound."))
+    for host in ("0.0.0.0", "::", "", "localhost.example"):
+        assert main(["serve", str(run_dir), f"--host={host}"]) == 2
+        assert "TORCH_OMNI_TOKEN" in capsys.readouterr().err
+    monkeypatch.setenv("TORCH_OMNI_TOKEN", "sesame")
+    with serving(run_dir, host="0.0.0.0") as client:
+        assert client.get("/health").status_code == 200
+        assert {client.get(path).status_code for path in ("/metrics", "/report")} == {401}
+        for given, status in [("", 401), ("Bearer sesam", 401), ("Bearer sesame", 200)]:
+            headers = {"authorization": given, "host": "models.example"}
+            assert client.post("/predict", json=asking(0), headers=headers).status_code == status
+
+
+def test_an_empty_model_starts_from_its_first_rows_and_text_stays_text(serving, tmp_path):
+    OnlineModel().save(tmp_path / "empty.pt")
+    name = '<script>"\n'
+    rows = [{"id": at, "features": {name: f"<blink>{at % 2}"}} for at in range(200)]
+    with serving(tmp_path / "empty.pt") as client:
+        assert client.get("/report").status_code == 404
+        forecasts(client, {"rows": rows})
+        client.post("/label", json={"rows": [{"id": at, "label": at % 2} for at in range(200)]})
+        page = client.get("/report").text
+        client.get('/no"where')
+        counts = figures(client)
+    assert "&lt;blink&gt;1" in page and "<script>" not in page and "<blink>" not in page
+    assert 0 < counts["loss brier"] < 1 and counts["worst_group_sigma"] > 0
+    assert counts["request_latency_seconds_count /label"] == counts["replies_total other 404"] == 1
+
+
+def test_ids_that_were_pending_in_a_saved_model_still_take_their_labels(serving, run_dir):
+    model = OnlineModel.load(run_dir)
+    model.predict(features(0), ids="r0")
+    model.save(run_dir)
+    with serving(run_dir) as client:
+        assert client.post("/predict", json=asking(0)).status_code == 409
+        assert client.post("/label", json=telling(0)).json()["learned"] == ["r0"]
+
+
+def test_an_unbounded_interval_has_null_ends(serving, tmp_path):
+    OnlineModel.conformal(preview=ROWS, target="amount", drop=["y"]).save(tmp_path)
+    with serving(tmp_path) as client:
+        (first,) = forecasts(client, asking(0))
+        assert (first["lower"], first["upper"]) == (None, None)
+        assert client.post("/predict", json=asking(1, decide=["absolute"])).status_code == 422
+        forecasts(client, asking(*range(64)))
+        labels = [{"id": f"r{at}", "label": ROWS[at]["amount"]} for at in range(64)]
+        client.post("/label", json={"rows": labels})
+        (later,) = forecasts(client, asking(99))
+        assert later["lower"] < later["prediction"] < later["upper"]
+
+
+def test_a_run_on_images_takes_pixels_and_never_a_path(serving, tmp_path):
+    images = np.random.default_rng(0).integers(0, 256, (40, 8, 8), np.uint8)
+    np.savez(tmp_path / "images.npz", images=images, labels=np.arange(40) % 2)
+    out = tmp_path / "run"
+    torch_omni.run(tmp_path / "images.npz", positive="1", network="linear", out=str(out), **QUIET)
+    with serving(out) as client:
+        row = {"id": 1, "features": {"image": str(tmp_path / "images.npz")}}
+        assert client.post("/predict", json={"rows": [row]}).status_code == 422
+        row["features"]["image"] = images[0].tolist()
+        (served,) = forecasts(client, {"rows": [row]})
+    assert served["forecast"] == OnlineModel.load(out).predict(images[:1])["forecast"][0]
+
+
+def test_the_openapi_page_describes_every_route(serving, run_dir):
+    with serving(run_dir) as client:
+        assert client.get("/docs").status_code == 200
+        paths = client.get("/openapi.json").json()["paths"]
+    assert set(paths) == {"/health", "/predict", "/label", "/metrics", "/report"}
+    body = paths["/label"]["post"]["requestBody"]["content"]["application/json"]["schema"]
+    assert body["properties"]["rows"]["items"]["required"] == ["id", "label"]
+
+
+def test_curves_and_the_summary_go_to_wandb(serving, run_dir, monkeypatch):
+    logged = []
+    monkeypatch.setattr(tracking.Tracker, "log", lambda _, *point: logged.append(point))
+    with serving(run_dir, wandb={"mode": "offline"}) as client:
+        forecasts(client, asking(*range(300)))
+        client.post("/label", json=telling(*range(300)))
+    assert [(round, "brier" in point) for round, point in logged] == [(300, True)]
+    assert list((run_dir / "serve" / "wandb").glob("offline-run-*/files/media/**/*.png"))
+
+
+def test_a_folder_has_one_server_and_a_runs_folder_is_never_its_own(serving, run_dir, tmp_path):
+    with serving(run_dir), pytest.raises(InputError, match="Another server"), serving(run_dir):
+        pass
+    with pytest.raises(InputError, match="another --out"), serving(run_dir, out=str(run_dir)):
+        pass
+    assert main(["serve", str(tmp_path / "typo"), "--port", "0"]) == 2
+    assert not (tmp_path / "typo").exists()

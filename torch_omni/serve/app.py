@@ -1,0 +1,158 @@
+"""The routes."""
+
+import asyncio
+import tempfile
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from fastapi import FastAPI, Request
+from fastapi.responses import HTMLResponse, JSONResponse, PlainTextResponse, Response
+from pydantic import BaseModel
+from starlette.requests import ClientDisconnect
+
+from torch_omni.errors import InputError
+from torch_omni.report import write_report
+from torch_omni.serve.config import Limits
+from torch_omni.serve.gate import Gate
+from torch_omni.serve.messages import (
+    Body,
+    ErrorReply,
+    LabelReply,
+    LabelRequest,
+    PredictReply,
+    PredictRequest,
+    Refusal,
+    read_body,
+)
+from torch_omni.serve.monitoring import Monitoring
+from torch_omni.serve.service import Service
+from torch_omni.serve.upkeep import Upkeep
+from torch_omni.serve.worker import Worker
+
+_TICK_SECONDS = 0.5
+_BODY_SECONDS = 30
+_PAGE_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_ERRORS = {
+    409: "An id came before with other features, or with another label.",
+    413: "The body or the number of rows is beyond its limit.",
+    422: "A row cannot be used.",
+    429: "Too many ids await a label.",
+    503: "Too many requests are waiting.",
+    507: "The disk is full.",
+}
+
+
+def create_app(
+    service: Service, upkeep: Upkeep, limits: Limits, *, token: str | None, name: str
+) -> FastAPI:
+    """The ASGI app. While it runs, nothing else may touch `service` or `upkeep`."""
+    worker, monitoring = Worker(service.answer, limits.waiting), Monitoring()
+    report = _Report(service, upkeep, worker, f"{service.target.title}: {name}")
+
+    async def keep_up() -> None:
+        while True:
+            await asyncio.sleep(_TICK_SECONDS)
+            await worker.call(upkeep.tick)
+
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        chores = asyncio.create_task(keep_up())
+        yield
+        chores.cancel()
+        await worker.finish()
+
+    app = FastAPI(
+        title="torch-omni", version=version("torch-omni"), lifespan=lifespan, redoc_url=None
+    )
+    app.add_middleware(Gate, token=token, monitoring=monitoring)
+
+    @app.get("/health")
+    async def health() -> Response:
+        """200 once the model is loaded and the log is replayed."""
+        return JSONResponse({"status": "ok"})
+
+    @app.post("/predict", **_documented(PredictRequest, PredictReply))
+    async def predict(request: Request) -> Response:
+        """Forecast rows. An id that comes again gets the same forecast."""
+        return JSONResponse(await worker.submit(await _read(request, PredictRequest, limits)))
+
+    @app.post("/label", **_documented(LabelRequest, LabelReply))
+    async def label(request: Request) -> Response:
+        """Learn from the labels of ids that were forecast. Each is learned once."""
+        return JSONResponse(await worker.submit(await _read(request, LabelRequest, limits)))
+
+    @app.get("/metrics", response_class=PlainTextResponse)
+    async def metrics() -> Response:
+        """The model's and the server's figures, for Prometheus."""
+        figures, counts = await worker.call(
+            lambda: (service.durable.model.metrics(), dict(service.counts))
+        )
+        text = monitoring.text(figures, counts | {"upkeep_failures": upkeep.failures})
+        return Response(text, media_type="text/plain; version=0.0.4; charset=utf-8")
+
+    @app.get("/report", response_class=HTMLResponse)
+    async def page() -> Response:
+        """The report, as of now."""
+        return HTMLResponse(await report.page(), headers={"Content-Security-Policy": _PAGE_POLICY})
+
+    return app
+
+
+async def _read(request: Request, kind: type[Body], limits: Limits) -> Body:
+    """Read the body by hand, so that one beyond the limit is never held in memory."""
+    # Another site's page can send a form or plain text unasked, but not JSON.
+    if request.headers.get("content-type", "").split(";")[0].strip().lower() != "application/json":
+        raise Refusal(415, "Send JSON, with the header `Content-Type: application/json`.")
+    size, chunks = int(request.headers.get("content-length", 0)), bytearray()
+    try:
+        async with asyncio.timeout(_BODY_SECONDS):
+            stream = request.stream()
+            while size <= limits.body_bytes and (chunk := await anext(stream)):
+                chunks += chunk
+                size = max(size, len(chunks))
+    except (TimeoutError, ClientDisconnect):
+        raise Refusal(408, f"The body did not arrive within {_BODY_SECONDS} seconds.") from None
+    if size > limits.body_bytes:
+        raise Refusal(413, f"The body is beyond the limit of {limits.body_bytes:,} bytes.")
+    return read_body(kind, bytes(chunks), limits.rows)
+
+
+def _documented(request: type[BaseModel], reply: type[BaseModel]) -> dict[str, Any]:
+    """A route's OpenAPI entry, which FastAPI cannot infer when it does not read the body."""
+    schema = request.model_json_schema()
+    (schema["properties"]["rows"]["items"],) = schema.pop("$defs").values()
+    body = {"required": True, "content": {"application/json": {"schema": schema}}}
+    errors = {code: {"model": ErrorReply, "description": text} for code, text in _ERRORS.items()}
+    return {"response_model": reply, "responses": errors, "openapi_extra": {"requestBody": body}}
+
+
+class _Report:
+    """Draws one page at a time, away from the model's thread, and keeps it until rows come."""
+
+    def __init__(self, service: Service, upkeep: Upkeep, worker: Worker, title: str) -> None:
+        self._durable, self._upkeep, self._worker = service.durable, upkeep, worker
+        self._title, self._turn = title, asyncio.Lock()
+        self._page, self._position = "", -1
+
+    async def page(self) -> str:
+        wanted = self._durable.position
+        async with self._turn:
+            if self._position < wanted:
+                position = self._durable.position
+                try:
+                    summary = await self._worker.call(self._upkeep.summary)
+                except InputError as error:
+                    raise Refusal(404, str(error)) from None
+                self._page, self._position = await asyncio.to_thread(self._draw, summary), position
+            return self._page
+
+    def _draw(self, summary: dict[str, Any]) -> str:
+        try:
+            with tempfile.TemporaryDirectory() as folder:
+                write_report(summary, path := Path(folder, "report.html"), title=self._title)
+                return path.read_text(encoding="utf-8")
+        except OSError as error:
+            raise Refusal(507, f"Cannot draw the report: {error.strerror}.") from None

@@ -1,0 +1,59 @@
+"""What every request passes through: the access rules, the clock, and errors turned to replies."""
+
+import logging
+import time
+
+from starlette.datastructures import Headers
+from starlette.responses import JSONResponse
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from torch_omni.errors import OmniError
+from torch_omni.serve.access import check_access
+from torch_omni.serve.messages import Refusal
+from torch_omni.serve.monitoring import Monitoring
+from torch_omni.serve.store import StoreError
+
+_ROUTES = ("/health", "/predict", "/label", "/metrics", "/report")
+_RETRY = {"Retry-After": "1"}
+_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 429: _RETRY, 503: _RETRY, 507: _RETRY}
+_log = logging.getLogger("torch_omni.serve")
+
+
+class Gate:
+    """ASGI middleware. Only /health is open to a caller without the token."""
+
+    def __init__(self, app: ASGIApp, token: str | None, monitoring: Monitoring) -> None:
+        self._app, self._token, self._monitoring = app, token, monitoring
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        start = time.perf_counter()
+        # Paths are the caller's text, and each new one would be a new series.
+        route = scope["path"] if scope["path"] in _ROUTES else "other"
+
+        async def timed(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                self._monitoring.observe(route, message["status"], time.perf_counter() - start)
+            await send(message)
+
+        try:
+            if route != "/health":
+                check_access(Headers(scope=scope), self._token)
+            await self._app(scope, receive, timed)
+        except Exception as error:
+            refusal = _as_refusal(error)
+            reply = JSONResponse(refusal.body, refusal.status, _HEADERS.get(refusal.status))
+            await reply(scope, receive, timed)
+
+
+def _as_refusal(error: Exception) -> Refusal:
+    if isinstance(error, Refusal):
+        return error
+    if isinstance(error, StoreError):
+        return Refusal(507, f"{error} Nothing is lost. Free some disk space, and try again.")
+    if isinstance(error, OmniError):
+        return Refusal(500, str(error))
+    _log.error("A request failed.", exc_info=error)
+    return Refusal(500, "The request failed. The server's standard error has the cause.")

@@ -1,0 +1,54 @@
+"""Whether a row or a label that comes again is the same as before."""
+
+import hashlib
+import json
+from functools import lru_cache
+from typing import Any
+
+from torch_omni.runs.online.rows import read_block
+from torch_omni.streams.options import TableFormat
+from torch_omni.streams.tables import Column
+from torch_omni.streams.tables.labels import label_key, standard_label
+
+
+def _whole(value: Any) -> Any:
+    """41.0 as 41, since JSON writers differ on it."""
+    return int(value) if type(value) is float and value.is_integer() else value
+
+
+def digest(features: dict[str, Any]) -> bytes:
+    """The same for the same features, in any order."""
+    text = json.dumps({name: _whole(value) for name, value in features.items()}, sort_keys=True)
+    return hashlib.blake2b(text.encode(), digest_size=16).digest()
+
+
+class LabelKeys:
+    """Gives every spelling of a label one key, and None to a word for a missing value.
+
+    Args:
+        table: How the run's cells are written.
+        target: The name of the model's target.
+        positive: The label that counts as 1, if one was named.
+    """
+
+    def __init__(self, table: TableFormat, target: str, positive: str | None) -> None:
+        self._format = TableFormat(missing=table.missing, decimal=table.decimal)
+        self._target = target
+        # Beside a positive that is a word of the user's own, the model also takes 1.
+        worded = positive is not None and positive[:1].isalpha()
+        worded = worded and standard_label(str(positive)) is None
+        self._worded_positive = label_key(str(positive)) if worded else None
+        self._spelling = lru_cache(4096)(self._read)
+
+    def _read(self, word: str) -> str | None:
+        column = Column("label", "category")
+        return read_block({"label": [word]}, [column], self._format).values["label"][0].as_py()
+
+    def of(self, label: Any) -> str | None:
+        word = self._spelling(label) if isinstance(label, str) else json.dumps(_whole(label))
+        if word is None or self._target != "probability":
+            return word
+        key, standard = label_key(word), standard_label(word)
+        if key == self._worded_positive:
+            return "1"
+        return key if standard is None else str(standard)

@@ -1,0 +1,82 @@
+"""What happens between requests: expiry, curves, wandb and checkpoints."""
+
+import logging
+import time
+from pathlib import Path
+from typing import Any
+
+from torch_omni.errors import OmniError
+from torch_omni.runs.settings import to_plain
+from torch_omni.runs.tracking import Tracker
+from torch_omni.serve.config import ServeConfig
+from torch_omni.serve.service import Service
+
+_log = logging.getLogger("torch_omni.serve")
+
+
+class Upkeep:
+    """A chore that fails is reported once and tried again, and the server goes on.
+
+    Attributes:
+        failures: How often a chore has failed.
+    """
+
+    def __init__(self, service: Service, config: ServeConfig, folder: Path) -> None:
+        self._service, self._durable = service, service.durable
+        self._interval, self._saved_at = config.checkpoint_seconds, time.monotonic()
+        self._measured = self._durable.position
+        self._reported: dict[str, str] = {}
+        self.failures = 0
+        self._tracker = Tracker(
+            folder,
+            to_plain(self._durable.model.config),
+            project=config.wandb.project,
+            name=config.wandb.name,
+            run_id=self._durable.wandb_run,
+            mode=config.wandb.mode,
+            prefix=config.wandb.prefix,
+        )
+        self._durable.wandb_run = self._tracker.run_id
+        self._listen()
+
+    def tick(self) -> None:
+        self._try(self._service.expire)
+        if self._measured != self._durable.position:
+            self._try(self._measure)
+        if time.monotonic() >= self._saved_at + self._interval:
+            self._try(self._service.save)
+            self._saved_at = time.monotonic()
+
+    def _listen(self) -> None:
+        # A rebuilt model is a new object, and an empty one has no measurements yet.
+        measurements = getattr(self._durable.model, "measurements", None)
+        if measurements is not None and not measurements.listeners:
+            measurements.listeners.append(self._tracker.log)
+
+    def _measure(self) -> None:
+        self._measured = self._durable.position
+        self._listen()
+        self._durable.model.measurements.flush()
+
+    def summary(self) -> dict[str, Any]:
+        self._listen()
+        return self._durable.model.summary()
+
+    def close(self) -> None:
+        self._try(self._service.save)
+        self._try(self._finish_tracking)
+        self._tracker.finish()
+
+    def _finish_tracking(self) -> None:
+        if self._tracker.run_id is not None and self._durable.model.rounds:
+            self._tracker.finish(self.summary())
+
+    def _try(self, chore: Any) -> None:
+        try:
+            chore()
+            self._reported.pop(chore.__name__, None)
+        except Exception as error:
+            self.failures += 1
+            if self._reported.get(chore.__name__) != str(error):
+                _log.warning("%s", error, exc_info=not isinstance(error, OmniError))
+            self._reported[chore.__name__] = str(error)

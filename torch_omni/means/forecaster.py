@@ -55,6 +55,8 @@ class MeanForecast(Forecast):
     value on the edge between two. `grid` holds the bands' centres, in standard deviations.
     """
 
+    task: ClassVar = "mean"
+
     @property
     def mean(self) -> Tensor:
         return self.value
@@ -75,7 +77,8 @@ class MeanForecaster(SwapBase):
 
     Attributes:
         outliers: How many labels were so far beyond all earlier ones that they were learned as
-            smaller ones. Each also gives an `OutlierWarning`.
+            smaller ones.
+        warns: Whether each of those also gives an `OutlierWarning`, as it does at first.
 
     Example:
         >>> forecaster = MeanForecaster(nn.Linear(3, 1))
@@ -85,6 +88,7 @@ class MeanForecaster(SwapBase):
     """
 
     outliers: Tensor
+    warns = True
 
     def __init__(
         self,
@@ -108,6 +112,18 @@ class MeanForecaster(SwapBase):
         super().__init__(builder, bands, MeanHedge(bands), tracker=tracker, guard=guard, seed=seed)
         self.labels, self.errors = RunningScale(), RunningScale()
         self.register_buffer("outliers", torch.zeros((), dtype=torch.int64))
+
+    def standardised(self, forecast: Forecast, y: np.ndarray) -> np.ndarray:
+        """(batch,) the labels, less any score, in today's standard deviations from their mean."""
+        score = self._scaled_batch(forecast).prediction
+        scale, values = (self.labels, y) if score is None else (self.errors, y - score)
+        return (values - scale.centre).clip(-scale.limit, scale.limit) / (scale.deviation or np.inf)
+
+    def _scaled_batch(self, forecast: Forecast) -> ScaledBatch:
+        batch = self._notes_of(forecast).batch
+        if not isinstance(batch, ScaledBatch):
+            raise InputError("update takes a Forecast that this forecaster's predict returned.")
+        return batch
 
     def _checked_score(self, score: Any, size: int) -> np.ndarray:
         return checked("score", score, (size,), -_LARGEST, _LARGEST)
@@ -140,9 +156,7 @@ class MeanForecaster(SwapBase):
         return MeanForecast(**fields)
 
     def _update(self, forecast: Forecast, y: np.ndarray, weight: np.ndarray) -> None:
-        batch = self._notes_of(forecast).batch
-        if not isinstance(batch, ScaledBatch):
-            raise InputError("update takes a Forecast that this forecaster's predict returned.")
+        batch = self._scaled_batch(forecast)
         self.labels.observe(y)
         if batch.prediction is not None:
             self.errors.observe(y - batch.prediction)
@@ -155,7 +169,8 @@ class MeanForecaster(SwapBase):
             super()._update(forecast if len(kept) == len(y) else forecast[kept], raw, weight[kept])
         if outliers := int((limited != y[kept]).sum()):
             self.outliers += outliers
-            warnings.warn(_OUTLIER, OutlierWarning, stacklevel=1)
+            if self.warns:
+                warnings.warn(_OUTLIER, OutlierWarning, stacklevel=1)
 
 
 torch.serialization.add_safe_globals([MeanForecast])

@@ -1,7 +1,7 @@
 """The forecaster for classes."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import torch
@@ -31,6 +31,8 @@ class ClassForecast(Forecast):
     `value` is not rounded to a grid. `level` and `copy` (batch, classes) hold each class's band,
     which is drawn only for a value on the edge between two. `grid` holds the bands' centres.
     """
+
+    task: ClassVar = "multiclass"
 
     @property
     def mean(self) -> Tensor:

@@ -1,4 +1,4 @@
-"""The charts of an audit of classes or of means."""
+"""The charts of classes and of means, for an audit or a run."""
 
 from functools import partial
 
@@ -8,15 +8,21 @@ from matplotlib.figure import Figure
 from torch_omni.report import canvas
 from torch_omni.report.canvas import Chart, column
 from torch_omni.report.text import shorten
-from torch_omni.report.verdicts import Summary, title_of
+from torch_omni.report.verdicts import Summary, models, title_of
 
 _SHOWN_GROUPS = 12
 _CLASS_COLOURS = (canvas.BLUE, canvas.ORANGE, "#1a7f4b", "#8250df")
 
 
+def _clearest(summary: Summary) -> list[Summary]:
+    if summary["kind"] == "audit":
+        return summary["groups"]
+    return sorted(summary["groups"], key=lambda group: -group["evidence"])
+
+
 def group_means(summary: Summary) -> Figure:
-    """Forecast and observed in the clearest groups, for any audit."""
-    groups, is_mean = summary["groups"][:_SHOWN_GROUPS], summary.get("task") == "mean"
+    """Forecast and observed in the clearest groups, for any task."""
+    groups, is_mean = _clearest(summary)[:_SHOWN_GROUPS], summary.get("task") == "mean"
     figure, axes = canvas.row_axes(list(map(title_of, groups)), "mean" if is_mean else "rate")
     rows = np.arange(len(groups))
     forecast, observed = column(groups, "forecast"), column(groups, "observed")
@@ -34,14 +40,14 @@ def _reliability(summary: Summary) -> Figure:
     is_mean = summary["task"] == "mean"
     label = "observed mean" if is_mean else "observed rate"
     figure, axes = canvas.new_axes("forecast", label, height=4.7, top=0.5)
-    clearest = dict.fromkeys(group.get("class") for group in summary["groups"])
+    clearest = dict.fromkeys(group.get("class") for group in _clearest(summary))
     shown = []
     for name, colour in zip(clearest, _CLASS_COLOURS, strict=False):
         levels = [level for level in summary["levels"] if level.get("class") == name]
         forecast, observed = column(levels, "forecast"), column(levels, "observed")
         low, high = column(levels, "low"), column(levels, "high")
         axes.vlines(forecast, low, high, color=colour, alpha=0.4, linewidth=1.2)
-        title = "score" if is_mean else f"class {shorten(name, 22)}"
+        title = next(iter(models(summary))) if is_mean else f"class {shorten(name, 22)}"
         axes.scatter(forecast, observed, 24, colour, linewidths=0, label=title)
         shown += [*forecast, *observed]
     ends = [min(shown), max(shown)]
@@ -62,7 +68,7 @@ def audit_charts(summary: Summary) -> list[Chart]:
         Chart(
             "rates",
             "Forecast and observed, by group",
-            "What the score says, and what happened, in the groups whose error is clearest.",
+            "What was forecast, and what happened, in the groups whose error is clearest.",
             partial(group_means, summary),
             main=True,
         ),

@@ -8,9 +8,9 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from torch_omni.report import canvas
-from torch_omni.report.audit_charts import group_means
+from torch_omni.report.audit_charts import audit_charts, group_means
 from torch_omni.report.canvas import Chart, column
-from torch_omni.report.verdicts import Summary, models
+from torch_omni.report.verdicts import Summary, is_binary, models, title_of
 
 _SHOWN_GROUPS = 12
 
@@ -60,7 +60,7 @@ def shown_groups(summary: Summary) -> list[int]:
 def _worst_groups(summary: Summary) -> Figure:
     """Each model's σ on the worst groups."""
     shown = shown_groups(summary)[:_SHOWN_GROUPS]
-    names = [summary["groups"][index]["name"] for index in shown]
+    names = [title_of(summary["groups"][index]) for index in shown]
     figure, axes = canvas.row_axes(names, "calibration error (σ)")
     rows, largest = np.arange(len(shown)), np.zeros(len(shown))
     for model, _, look in _series(summary):
@@ -133,8 +133,51 @@ def _level_usage(summary: Summary) -> Figure:
     return figure
 
 
+def _worst_groups_chart(summary: Summary) -> Chart:
+    return Chart(
+        "worst_groups",
+        "Worst groups, before and after" if summary["baselines"] else "Worst groups",
+        "A hollow dot is within chance, allowing for the number of groups.",
+        partial(_worst_groups, summary),
+        main=True,
+    )
+
+
+def _history_charts(summary: Summary) -> list[Chart]:
+    if not summary["history"]:
+        return []
+    losses = {
+        "brier": ("Brier score", "Brier score", "Lower"),
+        "rmse": ("Error", "root mean squared error", "Lower"),
+        "accuracy": ("Accuracy", "accuracy", "Higher"),
+    }
+    charts = [
+        Chart(
+            key,
+            f"{title} over time",
+            f"Each point covers the rows since the one before. {better} is better.",
+            partial(_over_time, summary, f"recent/{key}", f"recent {label}"),
+        )
+        for key, (title, label, better) in losses.items()
+        if key in summary
+    ]
+    worst = Chart(
+        "sigma",
+        "Worst group over time",
+        "Over all rows so far. A lasting bias grows like the square root of the round; "
+        "chance stays level, near 3σ.",
+        partial(_over_time, summary, "worst_group_sigma", "calibration error (σ)"),
+    )
+    return [*charts, worst]
+
+
 def forecast_charts(summary: Summary) -> list[Chart]:
     """The charts in page order. Neighbours are of a height, as they sit side by side."""
+    if not is_binary(summary):
+        charts = audit_charts(summary)
+        if summary["kind"] == "audit":
+            return charts
+        return [*charts, _worst_groups_chart(summary), *_history_charts(summary)]
     if summary["kind"] == "audit":
         second = Chart(
             "rates",
@@ -161,13 +204,7 @@ def forecast_charts(summary: Summary) -> list[Chart]:
             main=True,
         ),
         second,
-        Chart(
-            "worst_groups",
-            "Worst groups, before and after" if summary["baselines"] else "Worst groups",
-            "A hollow dot is within chance, allowing for the number of groups.",
-            partial(_worst_groups, summary),
-            main=True,
-        ),
+        _worst_groups_chart(summary),
         Chart(
             "heat_map",
             "Groups by level",
@@ -177,22 +214,7 @@ def forecast_charts(summary: Summary) -> list[Chart]:
             main=True,
         ),
     ]
-    if summary["history"]:
-        charts += [
-            Chart(
-                "brier",
-                "Brier score over time",
-                "Each point covers the rows since the one before. Lower is better.",
-                partial(_over_time, summary, "recent/brier", "recent Brier score"),
-            ),
-            Chart(
-                "sigma",
-                "Worst group over time",
-                "Over all rows so far. A lasting bias grows like the square root of the round; "
-                "chance stays level, near 3σ.",
-                partial(_over_time, summary, "worst_group_sigma", "calibration error (σ)"),
-            ),
-        ]
+    charts += _history_charts(summary)
     rivals = "fixed action or baseline" if summary["baselines"] else "fixed action"
     return [
         *charts,

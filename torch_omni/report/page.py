@@ -20,14 +20,11 @@ _KINDS = {"forecast": "Online forecasts", "conformal": "Conformal prediction", "
 
 
 def _charts(summary: Summary) -> list["Chart"]:
-    from torch_omni.report.audit_charts import audit_charts
     from torch_omni.report.coverage_charts import coverage_charts
     from torch_omni.report.forecast_charts import forecast_charts
 
     if not verdicts.is_measured(summary):
         return []
-    if not verdicts.is_binary(summary):
-        return audit_charts(summary)
     return (coverage_charts if summary["kind"] == "conformal" else forecast_charts)(summary)
 
 

@@ -1,5 +1,6 @@
 """The page's headline figures and tables, as text."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch_omni.report.coverage_charts import ranked_groups
@@ -43,45 +44,40 @@ def headline(summary: Summary) -> list[Headline]:
             (f"Median {summary['size_name']}", size(median_size(summary)), [unbounded]),
             ("Pinball loss", score(summary["pinball_loss"]), []),
         ]
-    if not is_binary(summary):
-        return _audit_headline(summary, ("Clearest group", sigma(worst["sigma"]), [chance]))
-    others = list(models(summary).items())[1:]
+    others, is_audit = list(models(summary).items())[1:], summary["kind"] == "audit"
 
-    def loss(title: str, key: str) -> Headline:
-        return title, score(summary[key]), [f"{score(m[key])} {name}" for name, m in others]
+    def figure(title: str, key: str, write: Callable[[float], str] = score) -> Headline:
+        return title, write(summary[key]), [f"{write(m[key])} {name}" for name, m in others]
 
     sigmas = [f"{sigma(model['worst_group']['sigma'])} {name}" for name, model in others]
-    brier, worst_title = loss("Brier score", "brier"), "Worst group"
-    if summary["kind"] == "audit":
-        brier[2].append(f"recalibrating would save {score(recalibration_gain(summary))}")
-        worst_title = "Clearest group"
-    return [
-        brier,
-        (worst_title, sigma(worst["sigma"]), sigmas or [chance]),
-        loss("Log loss", "log_loss"),
-        (
-            "Observed rate",
-            percent(summary["observed"]),
-            [f"{percent(summary['mean_forecast'])} forecast"],
-        ),
-    ]
-
-
-def _audit_headline(summary: Summary, worst: Headline) -> list[Headline]:
-    if summary["task"] == "multiclass":
+    group = (
+        "Clearest group" if is_audit else "Worst group",
+        sigma(worst["sigma"]),
+        sigmas or [chance],
+    )
+    if summary.get("task") == "mean":
+        forecast, observed = summary["mean_forecast"], summary["observed"]
         return [
-            ("Brier score", score(summary["brier"]), ["summed over classes"]),
-            worst,
-            ("Log loss", score(summary["log_loss"]), []),
-            ("Accuracy", percent(summary["accuracy"]), [f"{len(summary['classes'])} classes"]),
+            figure("Root mean squared error", "rmse", amount),
+            group,
+            figure("Mean absolute error", "mean_absolute_error", amount),
+            (
+                "Observed mean",
+                amount(observed, forecast),
+                [f"{amount(forecast, observed)} forecast"],
+            ),
         ]
-    forecast, observed = summary["mean_forecast"], summary["observed"]
-    return [
-        ("Root mean squared error", amount(summary["rmse"]), []),
-        worst,
-        ("Mean absolute error", amount(summary["mean_absolute_error"]), []),
-        ("Observed mean", amount(observed, forecast), [f"{amount(forecast, observed)} forecast"]),
-    ]
+    brier = figure("Brier score", "brier")
+    if is_binary(summary):
+        forecast = f"{percent(summary['mean_forecast'])} forecast"
+        last = "Observed rate", percent(summary["observed"]), [forecast]
+        if is_audit:
+            brier[2].append(f"recalibrating would save {score(recalibration_gain(summary))}")
+    else:
+        brier[2].append("summed over classes")
+        last = figure("Accuracy", "accuracy", percent)
+        last[2].append(f"{len(summary['classes'])} classes")
+    return [brier, group, figure("Log loss", "log_loss"), last]
 
 
 def tables(summary: Summary) -> list[Table]:
@@ -105,7 +101,7 @@ def _groups_table(summary: Summary, header: list[str], rows: list[list[str]]) ->
     allowed = counted(summary["groups_tested"], "group")
     caption = f"● marks an error beyond chance at the 5% level, allowing for {allowed}."
     if len(rows) > _MAX_GROUP_ROWS:
-        caption += f" These are the worst {_MAX_GROUP_ROWS}; metrics.json has them all."
+        caption += f" These are the worst {_MAX_GROUP_ROWS}; metrics.json has more."
     return Table("Groups", caption, ["group", "rows", *header], rows[:_MAX_GROUP_ROWS])
 
 

@@ -74,9 +74,11 @@ def size(value: float | None) -> str:
     return f"{value:,.0f}" if 100 <= value < 1e12 else f"{value:.3g}"
 
 
-def amount(value: float, beside: float = 0.0) -> str:
+def amount(value: float | None, beside: float | None = 0.0) -> str:
     """A real number at any scale, with enough digits to tell it from the one `beside` it."""
-    gap = abs(value - beside)
+    if value is None:
+        return MISSING
+    gap = abs(value - (beside or 0.0))
     digits = 2 + math.ceil(math.log10(abs(value)) - math.log10(gap)) if value and gap else 0
     digits = min(max(digits, 4), 12)
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:,.{digits}g}"

@@ -29,8 +29,13 @@ def is_beyond_chance(summary: Summary) -> bool:
 
 
 def is_binary(summary: Summary) -> bool:
-    """False for an audit of classes or of means, which has figures of its own."""
-    return summary["kind"] != "audit" or summary.get("task", "binary") == "binary"
+    """False for classes and for means, which have figures of their own."""
+    return summary.get("task", "binary") == "binary"
+
+
+def main_loss(summary: Summary, model: Summary) -> str:
+    """A model's Brier score, or for means its root mean squared error."""
+    return amount(model["rmse"]) if summary.get("task") == "mean" else score(model["brier"])
 
 
 def title_of(group: Summary) -> str:
@@ -76,11 +81,13 @@ def _forecast_verdict(summary: Summary) -> str:
         listing = " and ".join(f"{value} for the {title}" for value, (title, _) in pairs)
         return f", against {listing}" if others else ""
 
-    briers = against([score(model["brier"]) for _, model in others])
+    losses = against([main_loss(summary, model) for _, model in others])
+    loss = "root mean squared error" if summary.get("task") == "mean" else "Brier score"
     sigmas = against([sigma(model["worst_group"]["sigma"]) for _, model in others])
     return (
-        f"Over {counted(summary['labelled_rows'], 'row')} the Brier score is "
-        f"{score(summary['brier'])}{briers}. The worst group, {shorten(worst['name'], 120)}, has "
+        f"Over {counted(summary['labelled_rows'], 'row')} the {loss} is "
+        f"{main_loss(summary, summary)}{losses}. "
+        f"The worst group, {shorten(title_of(worst), 120)}, has "
         f"{counted(worst['rows'], 'row')} and is "
         f"{sigma(worst['sigma'])} off ({_chance(worst)}){sigmas}."
     )
@@ -145,16 +152,27 @@ def text_summary(summary: Summary) -> str:
     return "\n".join(write[summary["kind"]](summary))
 
 
+def _tested(summary: Summary) -> str:
+    if "classes" in summary:
+        return f"{counted(summary['groups_tested'], 'pair')} of a class and a group"
+    return counted(summary["groups_tested"], "group")
+
+
 def _forecast_lines(summary: Summary) -> list[str]:
     rows = counted(summary["labelled_rows"], "labelled row")
     width = max(map(len, [rows, *models(summary)]))
-    lines = [f"{rows:<{width}}  Brier   worst of {counted(summary['groups_tested'], 'group')}"]
+    name = "RMSE" if summary.get("task") == "mean" else "Brier"
+    losses = {title: main_loss(summary, model) for title, model in models(summary).items()}
+    digits, tested = max(map(len, [name, *losses.values()])), _tested(summary)
+    lines = [f"{rows:<{width}}  {name:<{digits}}  worst of {tested}"]
     for title, model in models(summary).items():
         worst = model["worst_group"]
         lines.append(
-            f"{title:<{width}}  {score(model['brier'])}  {sigma(worst['sigma'])}, "
-            f"{_chance(worst)} ({shorten(worst['name'], 60)}; {counted(worst['rows'], 'row')})"
+            f"{title:<{width}}  {losses[title]:<{digits}}  {sigma(worst['sigma'])}, "
+            f"{_chance(worst)} ({shorten(title_of(worst), 60)}; {counted(worst['rows'], 'row')})"
         )
+    if "accuracy" in summary:
+        lines.append(f"The likeliest class was right in {percent(summary['accuracy'])} of rows.")
     return lines
 
 

@@ -34,10 +34,13 @@ class Recorder:
     ) -> None:
         self._model, self._folder, self._saved = model, folder, saved or {}
         self._target, self._settings = model.learner.target, to_plain(model.config)
-        self._header = ["round", *self._target.outputs, "label", *more_columns]
+        self._more_columns = more_columns
         self._rows: RowsFile | None = None
         self._tracker: Tracker | None = None
         self._cleanup = ExitStack()
+
+    def _header(self) -> list[str]:
+        return ["round", *self._target.column_names(), "label", *self._more_columns]
 
     def start(self) -> None:
         if self._saved:
@@ -46,7 +49,7 @@ class Recorder:
         if self._folder is not None:
             path, wandb = self._folder.path, self._model.config.wandb
             mark = self._saved.get("rows", (0, 0))
-            self._rows = RowsFile(path / self._target.file_name, self._header, mark)
+            self._rows = RowsFile(path / self._target.file_name, self._header(), mark)
             self._cleanup.callback(self._rows.close)
             self._folder.write_config(self._settings)
             self._tracker = Tracker(
@@ -66,7 +69,9 @@ class Recorder:
     def add(self, record: Record) -> None:
         """Write rows that have been played."""
         if self._rows is not None:
-            self._rows.append(record)
+            label = self._target.spelt(record["label"])
+            self._rows.widen(self._header())
+            self._rows.append(record | self._target.columns(record) | {"label": label})
 
     def save(self) -> None:
         """Write a checkpoint. Every row played must have been added."""

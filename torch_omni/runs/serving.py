@@ -10,12 +10,13 @@ import numpy as np
 from torch_omni.errors import InputError
 from torch_omni.runs import checkpoint
 from torch_omni.runs.config import PredictConfig
+from torch_omni.runs.cost_file import read_costs
 from torch_omni.runs.online.inputs import TableInputs, inputs_for
 from torch_omni.runs.online.learner import Learner
 from torch_omni.runs.online.model import Losses, named_losses, outputs
 from torch_omni.runs.online.rows import as_rows
 from torch_omni.runs.online.saving import checkpoint_path, saved_config
-from torch_omni.runs.rows_file import csv_lines
+from torch_omni.runs.rows_file import csv_header, csv_lines
 from torch_omni.runs.targets import TARGETS
 from torch_omni.streams.image_stream import ImageStream
 from torch_omni.streams.images import open_unlabelled
@@ -36,6 +37,7 @@ class SavedRun:
         self._config, self._layout = saved_config(saved, code), saved["layout"]
         inputs = inputs_for(self._layout, self._config)
         inputs.load_state_dict(saved["session"]["stream"])
+        self._classes = inputs.class_names
         self._encoder = inputs.encoder if isinstance(inputs, TableInputs) else None
         self._learner = Learner(TARGETS[saved["target"]].from_config(self._config, inputs))
         self._learner.load_state_dict(saved["session"])
@@ -70,7 +72,7 @@ class SavedRun:
     ) -> Iterator[dict[str, np.ndarray]]:
         """What `predict` returns, a batch at a time, in flat memory."""
         target = self._learner.target
-        named = named_losses(losses, target)
+        named = named_losses(losses, target, self._classes)
         with closing(self._open(rows, table, images)) as stream:
             size = 1 if stream.live else _BATCH_ROWS
             if not stream.start(size):
@@ -116,18 +118,20 @@ def predict_to_file(config: PredictConfig) -> int:
     out = Path(config.out)
     if out.is_file():
         with out.open("rb") as earlier:
-            start = earlier.readline(200)
+            start = earlier.readline(200).replace(b'"', b"")
         headers = tuple(f"row,{target.outputs[0]}".encode() for target in TARGETS.values())
         if start and not start.startswith(headers):
             raise InputError(f"{out} exists and is not earlier predictions. Choose another --out.")
         if Path(config.data).exists() and out.samefile(config.data):
             raise InputError(f"{out} is the input. Choose another --out.")
     run = load_run(config.run_dir, network=config.network, classifier=config.classifier)
-    parts = run.batches(config.data, config.decide, config.table, config.images)
+    files = {Path(name).stem: read_costs(name) for name in config.decide if name.endswith(".csv")}
+    losses = {name: name for name in config.decide if not name.endswith(".csv")} | files
+    parts = run.batches(config.data, losses, config.table, config.images)
     part, written = next(parts), 0
     out.parent.mkdir(parents=True, exist_ok=True)
     with out.open("wb") as file:
-        file.write((",".join(part) + "\n").encode())
+        file.write(csv_header(list(part)))
         while part:
             file.write(csv_lines(part))
             file.flush()

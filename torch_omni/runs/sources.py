@@ -9,13 +9,14 @@ from torch_omni.errors import InputError
 from torch_omni.runs.config import RunConfig, StreamConfig
 from torch_omni.runs.importing import is_built_in, load
 from torch_omni.runs.targets import Target, target_for
-from torch_omni.runs.targets.building import takes_width, wants_ensemble
+from torch_omni.runs.targets.building import output_width, wants_ensemble
 from torch_omni.streams.adversaries import Adversary, AdversaryStream, make_adversary
 from torch_omni.streams.examples import Stream
 from torch_omni.streams.image_stream import ImageStream
 from torch_omni.streams.images import find_image_column, is_image_source, open_images
 from torch_omni.streams.table_stream import TableStream, is_live, make_encoder, plan_table
 from torch_omni.streams.tables import Column, TableReader
+from torch_omni.streams.tables.classes import ClassList
 from torch_omni.streams.tables.labels import label_key
 
 _UNUSED = "Column {!r} looks like an identifier, whose values only the default learner uses."
@@ -50,16 +51,30 @@ def plan_layout(table: TableReader, config: StreamConfig) -> dict[str, Any]:
         raise InputError("Name the column of labels with --target.")
     target = target_for(config)
     label, roles = target.label_column(config), _roles(target, config)
+    classes = _classes(table, label, config)
     plan = partial(plan_table, table, label, roles, config.drop, config.groups)
     layout = plan(extended=True)
     if not wants_ensemble(config):
         layout["plan"]["trends"] = False
         unused = [name for name in layout["plan"]["identifiers"] if name in layout["plan"]["keyed"]]
         layout["plan"]["notes"] += [_UNUSED.format(name) for name in unused]
-    if not is_built_in(config.network) and not takes_width(config, make_encoder(layout).width):
+    outputs = target.network_outputs(config)
+    if not is_built_in(config.network) and not output_width(
+        config, make_encoder(layout).width, outputs
+    ):
         layout = plan(extended=False)
         layout["plan"]["notes"].append(_BASIC_ONLY)
-    return layout | {"negative": _negative_label(table, label)}
+    return layout | {"negative": _negative_label(table, label)} | classes
+
+
+def _classes(table: TableReader, label: Column, config: StreamConfig) -> dict[str, list[str]]:
+    """The listed classes, for a label of text. The first rows serve only for a quick refusal."""
+    if label.kind != "text" or not isinstance(config, RunConfig):
+        return {}
+    _, row, cause = ClassList(config.classes).parse(table.preview([label]).values[label.name])
+    if row is not None and not config.classes and config.table.where is None:
+        raise InputError(f"In row {row + 1}, column {label.name!r}: {cause}")
+    return {"classes": list(config.classes)}
 
 
 def _negative_label(table: TableReader, label: Column) -> str | None:
@@ -80,6 +95,7 @@ def _roles(target: type[Target], config: StreamConfig) -> dict[str, str]:
 
 def _open_images(config: StreamConfig) -> ImageStream:
     target = target_for(config, images=True)
+    labels = target.image_labels(config)
     if unusable := [role for role in _roles(target, config) if role != "weight"]:
         raise InputError(f"--{unusable[0]} names a table's column, so it does not apply to images.")
     source = open_images(
@@ -90,12 +106,14 @@ def _open_images(config: StreamConfig) -> ImageStream:
         weight=config.weight,
         table=config.table,
         seed=config.seed,
-        **target.image_labels(config),
+        **labels,
     )
     return ImageStream(source)
 
 
 def _open_adversary(config: RunConfig) -> Stream:
+    if config.task != "binary":
+        raise InputError(f"An adversary plays yes or no, so it cannot play --task {config.task}.")
     if config.data is not None:
         raise InputError("An adversary makes its own examples, so leave DATA out.")
     if config.horizon is None:

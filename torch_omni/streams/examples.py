@@ -1,6 +1,7 @@
 """What the loop asks of any source of examples."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -57,6 +58,7 @@ class Stream(ABC):
         audit_count: The width of `Examples.audited`.
         total_rows: The stream's length, if it is known.
         live: Whether rows arrive over time, so that each forecast should be written at once.
+        class_names: The classes that labels number, if any. The list may grow in place.
     """
 
     shape: tuple[int, ...]
@@ -64,6 +66,7 @@ class Stream(ABC):
     audit_count: int
     total_rows: int | None = None
     live: bool = False
+    class_names: Sequence[str] = ()
 
     @abstractmethod
     def next_batch(self, size: int) -> Examples | None:

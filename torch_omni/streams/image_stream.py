@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_omni.errors import InputError
 from torch_omni.streams.examples import Examples
 from torch_omni.streams.images import ImageBlock, ImageSource
 from torch_omni.streams.images.source import join_image_blocks
@@ -23,13 +24,23 @@ class ImageStream(RecordedStream):
         self.source = source
         self._clips_wide_files = False
         self._classes = list(source.class_names) if classes is None else classes
+        self.class_names = self._classes
         self.shape, self.total_rows = source.shape, source.total_rows
         self.audit_count = len(source.group_names)
         self.group_count = self.audit_count - 1
         self.block_rows = min(self.block_rows, _BLOCK_PIXELS // int(np.prod(source.shape)))
 
     def _read(self, rows: int) -> Iterator[ImageBlock]:
-        return self.source.blocks(rows)
+        for block in self.source.blocks(rows):
+            unlisted = block.classes >= len(self._classes)
+            if self.source.positive is None and unlisted.any():
+                if row := int(unlisted.argmax()):
+                    yield block.slice(0, row)
+                raise InputError(
+                    f"Image {block.first_row + row + 1} is of a class that the first images did "
+                    "not show. List them all in the Dataset's `classes` attribute."
+                )
+            yield block
 
     def _regroup(self, blocks: Iterator[ImageBlock], rows: int) -> Iterator[ImageBlock]:
         return regroup(blocks, rows, join_image_blocks)

@@ -1,7 +1,7 @@
 """A table as a stream of encoded examples."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +14,12 @@ from torch_omni.streams.encoding import EncodingPlan, TableEncoder, plan_encodin
 from torch_omni.streams.examples import Examples
 from torch_omni.streams.recorded import RecordedStream
 from torch_omni.streams.tables import Block, Column, TableReader
+from torch_omni.streams.tables.classes import ClassList
 from torch_omni.streams.tables.columns import join_blocks
 from torch_omni.streams.tables.regroup import regroup
+from torch_omni.streams.tables.roles import first_problem
 
 _BLOCK_CELLS = 2**21
-# role: (what its values must be, the test). NaN fails each.
-_RULES = {
-    "score": ("a probability from 0 to 1", lambda values: (values >= 0) & (values <= 1)),
-    "weight": ("a number of 0 or more", lambda values: values >= 0),
-    "spread": ("a number above 0", lambda values: values > 0),
-}
-_ANY_NUMBER = ("a number", np.isfinite)
 
 
 def plan_table(
@@ -76,7 +71,9 @@ class TableStream(RecordedStream):
         self._roles = {r: n for r, n in layout["roles"].items() if self._learns or r != "weight"}
         self._target = Column(**layout["target"]) if self._learns else None
         columns = {column.name: column for column in self.encoder.plan.inputs}
-        columns |= {name: Column(name, "number") for name in self._roles.values()}
+        columns |= role_columns(layout, self._roles)
+        self._classes = class_list(layout) if self._learns else None
+        self.class_names = self._classes.names if self._classes else ()
         self._columns = [*columns.values(), *([self._target] if self._target else [])]
         for column in self._columns:
             table.find(column.name)
@@ -87,22 +84,25 @@ class TableStream(RecordedStream):
         self.block_rows = min(self.block_rows, _BLOCK_CELLS // widest)
 
     def _read(self, rows: int) -> Iterator[Block]:
+        ahead = class_list(self._layout)  # The stream's own list must not run ahead of its batches.
         for block in self._table.blocks(self._columns, rows):
-            problems = []
-            for role, name in self._roles.items():
-                wanted, test = _RULES.get(role, _ANY_NUMBER)
-                if not (good := test(block.values[name])).all():
-                    problems.append((int(good.argmin()), name, role, wanted))
-            if problems:
-                row, name, role, wanted = min(problems)
+            problems = [first_problem(self._roles, block.values)]
+            if ahead and self._target:
+                _, row, cause = ahead.parse(block.values[name := self._target.name])
+                problems.append(None if row is None else (row, f"column {name!r}: {cause}"))
+            if problem := min(filter(None, problems), default=None):
+                row, cause = problem
                 if row:
                     yield block.slice(0, row)
-                value = block.values[name][row]
-                raise InputError(
-                    f"In row {block.first_row + row + 1}, column {name!r}: the {role} must be "
-                    f"{wanted}, but it is {'missing' if np.isnan(value) else f'{value:g}'}."
-                )
+                raise InputError(f"In row {block.first_row + row + 1}, {cause}")
             yield block
+
+    def next_batch(self, size: int) -> Examples | None:
+        batch = super().next_batch(size)
+        if batch is None or not (self._classes and self._target):
+            return batch
+        cells = self._block.values[self._target.name][self._used - len(batch) : self._used]
+        return replace(batch, label=self._classes.parse(cells).values)
 
     def _regroup(self, blocks: Iterator[Block], rows: int) -> Iterator[Block]:
         return regroup(blocks, rows, join_blocks)
@@ -114,7 +114,9 @@ class TableStream(RecordedStream):
         if self._learns:
             self._encoder_before = self.encoder.state_dict()
         encoded = self.encoder.encode(block, self._learns)
-        label = block.values[self._target.name] if self._target else np.full(block.size, np.nan)
+        label = np.full(block.size, np.nan)
+        if self._target and not self._classes:
+            label = block.values[self._target.name]
         columns = {role: block.values[name] for role, name in self._roles.items()}
         x = torch.from_numpy(encoded.features)
         return Examples(
@@ -141,11 +143,14 @@ class TableStream(RecordedStream):
             encoder.load_state_dict(self._encoder_before)
             if self._used:
                 encoder.encode(self._block.slice(0, self._used))
-        return {**super().state_dict(), "encoder": encoder.state_dict()}
+        classes = {"classes": list(self.class_names)} if self._classes else {}
+        return {**super().state_dict(), "encoder": encoder.state_dict(), **classes}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         self.encoder.load_state_dict(state["encoder"])
+        if self._classes:
+            self._classes.restore(state["classes"])
 
     def close(self) -> None:
         self._table.close()
@@ -154,6 +159,17 @@ class TableStream(RecordedStream):
 def make_encoder(layout: dict[str, Any]) -> TableEncoder:
     plan = layout["plan"]
     return TableEncoder(EncodingPlan(**plan | {"columns": [Column(**c) for c in plan["columns"]]}))
+
+
+def class_list(layout: dict[str, Any]) -> ClassList | None:
+    """A fresh list of the label's classes, if it has classes."""
+    return ClassList(layout["classes"]) if "classes" in layout else None
+
+
+def role_columns(layout: dict[str, Any], roles: Mapping[str, str]) -> dict[str, Column]:
+    """How the roles' columns are read. A predicted duration has the same unit as the label."""
+    seconds = layout["target"].get("seconds", False)
+    return {name: Column(name, "number", seconds=seconds) for name in roles.values()}
 
 
 def is_live(source: Any) -> bool:

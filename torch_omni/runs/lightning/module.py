@@ -116,8 +116,12 @@ class OnlineModule(SessionModule):
         if due or last or not self._logged:  # A callback may look for a figure at once.
             self._model.measurements.add_point()
             self._logged = True
+        if not records:
+            return None
         names = ("round", *session.task.outputs, "label")
-        return join_records([{n: r[n] for n in names} for r in records]) if records else None
+        played = join_records([{name: record[name] for name in names} for record in records])
+        label = session.task.spelt(played["label"])
+        return {"round": played["round"], **session.task.columns(played), "label": label}
 
     def on_train_end(self) -> None:
         self._model.measurements.add_point()

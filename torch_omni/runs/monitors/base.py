@@ -28,6 +28,12 @@ class Sums(StreamMetric):
         for name, term in terms.items():
             getattr(self, name).add_(term)
 
+    def lengthen(self, name: str, length: int) -> None:
+        """Extend a sum's first dimension with zeros, unless it is that long already."""
+        if length > len(held := getattr(self, name)):
+            self._add_sum(name, length, *held.shape[1:])
+            getattr(self, name)[: len(held)] = held
+
     def compute(self) -> Totals:
         return {name: getattr(self, name) for name in self._defaults}
 

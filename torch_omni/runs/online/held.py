@@ -48,7 +48,17 @@ class Held:
 
 
 def join_records(records: Sequence[Record]) -> Record:
-    return {name: np.concatenate([record[name] for record in records]) for name in records[0]}
+    return {name: _stack([record[name] for record in records]) for name in records[0]}
+
+
+def _stack(parts: list[np.ndarray]) -> np.ndarray:
+    """Concatenate rows. Those from before the classes grew get NaN for the new ones."""
+    if len({part.shape[1:] for part in parts}) > 1:
+        width = max(part.shape[1] for part in parts)
+        parts = [
+            np.pad(p, ((0, 0), (0, width - p.shape[1])), constant_values=np.nan) for p in parts
+        ]
+    return np.concatenate(parts)
 
 
 def _concatenate(parts: Sequence[Any]) -> Any:

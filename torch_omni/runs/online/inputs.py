@@ -11,7 +11,7 @@ import torch
 
 from torch_omni.errors import InputError
 from torch_omni.runs.config import StreamConfig
-from torch_omni.runs.online.labels import LabelReader
+from torch_omni.runs.online.labels import LabelReader, read_classes
 from torch_omni.runs.online.rows import RowError, RowParser, as_rows
 from torch_omni.runs.sources import plan_layout
 from torch_omni.runs.targets import target_for
@@ -20,9 +20,10 @@ from torch_omni.streams.image_stream import ImageStream
 from torch_omni.streams.images import open_unlabelled
 from torch_omni.streams.images.layout import ImageLayout
 from torch_omni.streams.options import TableFormat
-from torch_omni.streams.table_stream import _ANY_NUMBER, _RULES, make_encoder
+from torch_omni.streams.table_stream import class_list, make_encoder, role_columns
 from torch_omni.streams.tables import PREVIEW_ROWS, Block, Column, TableReader
 from torch_omni.streams.tables.names import listing, quote
+from torch_omni.streams.tables.roles import first_problem
 
 _MOST_IGNORED = 20
 # Room for the values that a few first rows do not show.
@@ -48,7 +49,9 @@ class TableInputs:
         table = config.table
         cells = TableFormat(missing=table.missing, decimal=table.decimal, day_first=table.day_first)
         columns = {column.name: column for column in self.encoder.plan.inputs}
-        columns |= {name: Column(name, "number") for name in self._roles.values()}
+        columns |= role_columns(layout, self._roles)
+        self._cells, self._classes = cells, class_list(layout)
+        self.class_names: Sequence[str] = self._classes.names if self._classes else ()
         self._parser = RowParser(list(columns.values()), cells, allow_absent)
         self._labels = LabelReader(Column(**layout["target"]), cells)
         self._labels.negative = layout.get("negative")
@@ -57,13 +60,8 @@ class TableInputs:
 
     def check(self, rows: Any) -> Checked:
         block, others = self._parser.parse(as_rows(rows))
-        for role, name in self._roles.items():
-            wanted, test = _RULES.get(role, _ANY_NUMBER)
-            if not (good := test(block.values[name])).all():
-                value = block.values[name][row := int(good.argmin())]
-                found = "missing" if np.isnan(value) else f"{value:g}"
-                cause = f"column {quote(name)}: the {role} must be {wanted}, but it is {found}."
-                raise RowError(row, cause)
+        if problem := first_problem(self._roles, block.values):
+            raise RowError(*problem)
         return Checked(block.size, (block, others))
 
     def encode(self, rows: Checked, first_round: int, learn: bool) -> Examples:
@@ -79,7 +77,10 @@ class TableInputs:
             first_round, x, label, encoded.groups, encoded.audited, columns, encoded.keys
         )
 
-    def labels(self, labels: Sequence[Any]) -> np.ndarray:
+    def labels(self, labels: Sequence[Any], order: np.ndarray) -> np.ndarray:
+        """Labels as numbers. New classes are numbered as the positions in `order` meet them."""
+        if self._classes:
+            return read_classes(labels, order, self._classes, self._cells)
         return self._labels.read(labels)
 
     def layout(self) -> dict[str, Any]:
@@ -99,10 +100,13 @@ class TableInputs:
             "encoder": self.encoder.state_dict(),
             "negative": self._labels.negative,
             "ignored": self._ignored,
+            "classes": list(self.class_names),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.encoder.load_state_dict(state["encoder"])
+        if self._classes:
+            self._classes.restore(state["classes"])
         # A run's stream keeps neither of these.
         self._labels.negative = state.get("negative", self._labels.negative)
         self._ignored = state.get("ignored", [])
@@ -114,6 +118,7 @@ class ImageInputs:
     def __init__(self, layout: dict[str, Any], config: StreamConfig) -> None:
         self._layout, self._images = layout, ImageLayout.from_dict(layout["images"])
         self._options = config.images
+        self.class_names: Sequence[str] = layout["classes"]
         self.shape: tuple[int, ...] = self._images.shape
         self.audit_count = len(self._images.group_names)
         self.group_count = self.audit_count - 1
@@ -131,7 +136,7 @@ class ImageInputs:
     def encode(self, rows: Checked, first_round: int, learn: bool) -> Examples:
         return replace(rows.content, first_round=first_round, columns={})
 
-    def labels(self, labels: Sequence[Any]) -> np.ndarray:
+    def labels(self, labels: Sequence[Any], order: np.ndarray) -> np.ndarray:
         """Class names where every class is predicted, and otherwise 0 and 1."""
         if not self._by_class:
             return self._binary.read(labels)

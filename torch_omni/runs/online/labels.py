@@ -7,10 +7,12 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from torch_omni.runs.online.rows import RowError, read_block
 from torch_omni.streams.options import TableFormat
 from torch_omni.streams.tables import Column
+from torch_omni.streams.tables.classes import ClassList
 from torch_omni.streams.tables.labels import label_key, standard_label
 from torch_omni.streams.tables.names import quote
 
@@ -74,6 +76,29 @@ class LabelReader:
         elif word != self.negative:
             others = f"{quote(self._column.positive)} and {quote(self.negative)}"
             raise RowError(0, f"{quote(label)} is a third label, after {others}.")
+
+
+def read_classes(
+    labels: Sequence[Any], order: np.ndarray, classes: ClassList, format: TableFormat
+) -> np.ndarray:
+    """(rows,) class numbers, with NaN for a missing label. After a `RowError`, none was added."""
+    words: dict[tuple[type, Any], str | None] = {}
+    for row, label in enumerate(labels):
+        if isinstance(label, list | tuple | dict | set | np.ndarray):
+            raise RowError(row, f"a label is one value, not a {type(label).__name__}.")
+        if (type(label), label) not in words:
+            try:
+                block = read_block({"label": [label]}, [Column("label", "text")], format)
+            except RowError as error:
+                raise RowError(row, error.cause) from None
+            words[type(label), label] = block.values["label"][0].as_py()
+    before, numbers = list(classes.names), np.empty(len(labels))
+    cells = pa.array([words[type(labels[at]), labels[at]] for at in order], pa.string())
+    numbers[order], bad_row, problem = classes.parse(cells)
+    if bad_row is not None:
+        classes.restore(before)
+        raise RowError(int(order[bad_row]), problem)
+    return numbers
 
 
 def _is_number(text: str) -> bool:

@@ -1,7 +1,6 @@
 """The online protocol. This is the one place that orders predict, score and learn."""
 
 from collections import deque
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -59,14 +58,9 @@ class Learner:
 
     def _forecast(self, examples: Examples) -> tuple[Record, list[Forecast]]:
         """The one place at which examples reach the target, when only due labels are known."""
-        shown, keys = examples, Record()
-        if (history := self.target.history) is not None and examples.keys is not None:
-            known = torch.from_numpy(history.features(examples.keys, self._fresh))
-            shown, keys = (
-                replace(examples, x=torch.cat([examples.x, known], 1)),
-                {"keys": examples.keys},
-            )
-        forecasts = self.target.predict(shown)
+        remembers = self.target.history is not None and examples.keys is not None
+        keys: Any = {"keys": examples.keys} if remembers else {}
+        forecasts = self.target.predict(self.target.with_history(examples, self._fresh))
         record: Record = {
             **keys,
             "round": np.arange(self.rounds, self.rounds + len(examples)),
@@ -88,7 +82,8 @@ class Learner:
         if self.measurements is not None:
             scored = {**held.record, **scores, "label": label, "weight": weight}
             self.measurements.add(scored, self.rounds)
-        kept: Record = {k: held.record[k] for k in ("round", "keys") if k in held.record}
+        names = ("round", *self.target.lesson_names)
+        kept: Record = {name: held.record[name] for name in names if name in held.record}
         lesson = kept | {
             "label": np.where(labelled, label, 0),
             "weight": self._learning_weights(weight),
@@ -114,11 +109,7 @@ class Learner:
 
     def _learn(self, held: Held) -> None:
         """The one place at which a label becomes known to the model."""
-        target, label, weight = self.target, held.record["label"], held.record["weight"]
-        target.learn(held.forecasts, label, weight)
-        if target.history is not None:
-            remembered = target.remembered(held.forecasts, label)
-            target.history.learn(held.record["keys"], remembered, weight)
+        self.target.resolve(held.forecasts, held.record)
 
     def check_finite(self) -> None:
         for name, parameter in self.target.named_parameters():

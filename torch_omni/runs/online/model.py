@@ -12,7 +12,8 @@ import numpy as np
 
 from torch_omni.core.arguments import count
 from torch_omni.core.inputs import checked
-from torch_omni.decisions import Loss, LossLike, as_loss
+from torch_omni.decisions.choose import as_rule
+from torch_omni.decisions.rules import Rule
 from torch_omni.errors import InputError
 from torch_omni.runs import checkpoint
 from torch_omni.runs.config import ConformalConfig, RunConfig, StreamConfig
@@ -28,7 +29,7 @@ from torch_omni.runs.settings import from_plain, to_plain
 from torch_omni.runs.targets import Record, Target, target_for
 from torch_omni.streams.examples import Stream
 
-Losses = Sequence[str] | Mapping[str, LossLike]
+Losses = Sequence[str] | Mapping[str, Any]
 _ONLY_FOR_RUNS = ("data", "out", "resume", "adversary", "batch_size", "wandb", "trainer", "images")
 
 
@@ -120,7 +121,7 @@ class OnlineModel:
         for row, name in enumerate(names):
             if name in self._pending:
                 raise RowError(row, "this id already awaits its label.", name)
-        losses = self._losses(decide)
+        losses = self._losses(decide, inputs)
         if self._source is None:
             self._start(inputs)
         record, held = self.learner.predict(inputs.encode(given, self.rounds, learn=True))
@@ -131,7 +132,7 @@ class OnlineModel:
         """Forecast rows whose labels will not be given. The model stays exactly as it is."""
         if self._source is None:
             return deepcopy(self)._started(rows).peek(rows, decide=decide)
-        inputs, losses = self._inputs(rows), self._losses(decide)
+        losses = self._losses(decide, inputs := self._inputs(rows))
         examples = inputs.encode(inputs.check(rows), self.rounds, learn=False)
         return outputs(self.learner.target, self.learner.peek(examples), losses)
 
@@ -149,8 +150,8 @@ class OnlineModel:
         layout = layout_from(rows, self.config, complete=False)
         return inputs_for(layout, self.config, self._allow_absent)
 
-    def _losses(self, decide: Losses) -> dict[str, Loss]:
-        return named_losses(decide, target_for(self.config))
+    def _losses(self, decide: Losses, inputs: Inputs) -> dict[str, Rule]:
+        return named_losses(decide, target_for(self.config), inputs.class_names)
 
     def update(self, ids: Any, labels: Any, weight: Any = None) -> None:
         """Learn from the labels of pending ids, as one batch. Their order does not matter.
@@ -171,14 +172,16 @@ class OnlineModel:
             factors = checked("weight", listed(weight), factors.shape, 0)
         if names:
             with _naming(names):
-                self._resolve(names, self._inputs(None).labels(labels), factors)
+                order = np.argsort([self._pending[name] for name in names])
+                self._resolve(names, self._inputs(None).labels(labels, order), factors)
 
     def _resolve(self, names: list[Id], label: np.ndarray, weight: np.ndarray) -> None:
         order = np.argsort([self._pending[name] for name in names])
-        names = [names[at] for at in order]
-        held = self._pending.select(names)
-        self._pending.remove(names)
-        self.learner.update(held, label[order], weight[order])
+        for run in self._pending.alike([names[at] for at in order]):
+            rows, order = order[: len(run)], order[len(run) :]
+            held = self._pending.select(run)
+            self._pending.remove(run)
+            self.learner.update(held, label[rows], weight[rows])
 
     def expire(
         self, ids: Any = None, *, keep: int | None = None, before: int | None = None
@@ -216,7 +219,7 @@ class OnlineModel:
         measured = self.measurements.summary()
         # Images come with a note of their own about their order.
         order = self.measurements.label_order.notes() if "plan" in self._source.layout() else []
-        notes = [*self._source.notes(), *order]
+        notes = [*self._source.notes(), *self.learner.target.notes(), *order]
         return {"kind": self.learner.target.kind, "rounds": self.rounds, "notes": notes, **measured}
 
     def state_dict(self) -> dict[str, Any]:
@@ -296,18 +299,27 @@ class OnlineModel:
         vars(self).update(vars(self.from_state_dict(saved[0], **saved[1])))
 
 
-def named_losses(losses: Losses, target: type[Target] | Target) -> dict[str, Loss]:
+def named_losses(
+    losses: Losses, target: type[Target] | Target, classes: Sequence[str] = ()
+) -> dict[str, Rule]:
+    if not isinstance(losses, Mapping | str) and not all(
+        isinstance(x, str) or callable(x) for x in losses
+    ):
+        raise InputError('Give a cost matrix a name, as in decide={"route": costs}.')
     if not isinstance(losses, Mapping):
         losses = {str(name): name for name in ([losses] if isinstance(losses, str) else losses)}
     if losses and not target.decides:
         raise InputError(f"Decisions need probabilities, and this is a {target.kind} run.")
-    return {name: as_loss(loss) for name, loss in losses.items()}
+    rules = {name: as_rule(loss, str(target.decides)) for name, loss in losses.items()}
+    for rule in rules.values():
+        rule.check(classes)
+    return rules
 
 
-def outputs(target: Target, record: Record, losses: Mapping[str, Loss]) -> Record:
+def outputs(target: Target, record: Record, losses: Mapping[str, Rule]) -> Record:
     """The columns that a user is given for forecast rows."""
     decisions = {f"decision_{name}": target.decide(record, loss) for name, loss in losses.items()}
-    return {name: record[name].copy() for name in target.outputs} | decisions
+    return {name: values.copy() for name, values in target.columns(record).items()} | decisions
 
 
 def _config(kind: type[StreamConfig], settings: dict[str, Any]) -> StreamConfig:

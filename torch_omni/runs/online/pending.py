@@ -38,6 +38,11 @@ class Pending(Mapping[Id, int]):
         batch = _Batch(held, list(ids), len(ids))
         self._places.update((key, (batch, row)) for row, key in enumerate(ids))
 
+    def alike(self, ids: Sequence[Id]) -> list[list[Id]]:
+        """`ids` cut into runs whose forecasts have one shape, which `select` can join."""
+        runs = groupby(ids, lambda key: self._places[key][0].held.forecasts[0].value.shape[1:])
+        return [list(run) for _, run in runs]
+
     def select(self, ids: Sequence[Id]) -> Held:
         """The forecasts of `ids`, in that order."""
         parts = []
@@ -58,8 +63,7 @@ class Pending(Mapping[Id, int]):
                 self.add(left, self.select(left))
 
     def state_dict(self) -> list[dict[str, Any]]:
-        ids = list(self)
-        return [{"ids": ids, **self.select(ids).state_dict()}] if ids else []
+        return [{"ids": ids, **self.select(ids).state_dict()} for ids in self.alike(list(self))]
 
     def load_state_dict(self, state: list[dict[str, Any]]) -> None:
         self._places.clear()

@@ -1,14 +1,17 @@
 """All that depends on what a run predicts."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from torch_omni.core.forecast import Forecast
 from torch_omni.core.forecaster import Forecaster
-from torch_omni.decisions import Loss
+from torch_omni.decisions.rules import Rule
 from torch_omni.errors import InputError
 from torch_omni.runs.config import StreamConfig
 from torch_omni.streams.encoding import LabelHistory
@@ -28,6 +31,7 @@ class Schema(Protocol):
     shape: tuple[int, ...]
     group_count: int
     audit_count: int
+    class_names: Sequence[str]
 
     def layout(self) -> dict[str, Any]: ...
 
@@ -46,7 +50,8 @@ class Target(nn.Module, ABC):
         title: Heads the report.
         file_name: The CSV file with a line per row.
         outputs: The names in a record that make up a prediction. An instance may have its own.
-        decides: Whether its predictions can be turned into actions.
+        decides: The task as `decide` knows it, if its predictions can be turned into actions.
+        lesson_names: The names in a record that are kept for `resolve`.
         history: Adds features of the resolved labels to the x that `predict` is given, if any.
     """
 
@@ -56,7 +61,8 @@ class Target(nn.Module, ABC):
     title: ClassVar[str]
     file_name: ClassVar[str]
     outputs: tuple[str, ...]
-    decides: ClassVar[bool] = False
+    decides: ClassVar[str | None] = None
+    lesson_names: ClassVar[tuple[str, ...]] = ("keys",)
 
     def __init__(self) -> None:
         super().__init__()
@@ -70,7 +76,12 @@ class Target(nn.Module, ABC):
     @classmethod
     def label_column(cls, config: Any) -> Column:
         """How a table's labels are read."""
-        return Column(config.target, "number")
+        return Column(config.target, "number", seconds=True)
+
+    @classmethod
+    def network_outputs(cls, config: Any) -> int:
+        """How many numbers the network gives for a table's row."""
+        return 1
 
     @classmethod
     def image_labels(cls, config: Any) -> dict[str, Any]:
@@ -87,6 +98,13 @@ class Target(nn.Module, ABC):
     def from_config(cls, config: Any, schema: Schema, distributed: bool = False) -> Self:
         """Build it. If `distributed`, the processes of `torch.distributed` share each batch."""
 
+    def with_history(self, examples: Examples, fresh: bool = True) -> Examples:
+        """The examples as `predict` takes them. `fresh` is as for `LabelHistory.features`."""
+        if self.history is None or examples.keys is None:
+            return examples
+        known = torch.from_numpy(self.history.features(examples.keys, fresh))
+        return replace(examples, x=torch.cat([examples.x, known], 1))
+
     @abstractmethod
     def predict(self, examples: Examples) -> list[Forecast]:
         """Forecast a batch, without a look at its labels. The main forecast comes first."""
@@ -95,6 +113,22 @@ class Target(nn.Module, ABC):
     def record(self, examples: Examples, forecasts: list[Forecast]) -> Record:
         """The `outputs`, and whatever else `measure` needs that is known without the labels."""
 
+    def column_names(self) -> list[str]:
+        """The names of `columns` as of now. Later ones may only be appended."""
+        return list(self.outputs)
+
+    def columns(self, record: Record) -> Record:
+        """A record's predictions as the user gets them, in a (batch,) array each."""
+        return {name: record[name] for name in self.outputs}
+
+    def spelt(self, label: np.ndarray) -> np.ndarray:
+        """(batch,) the labels as the rows file holds them."""
+        return label
+
+    def notes(self) -> list[str]:
+        """What the user should hear of how the labels were learned."""
+        return []
+
     def score(self, forecasts: list[Forecast], label: np.ndarray) -> Record:
         """What `measure` needs that depends on the (batch,) labels, which may be NaN."""
         return {}
@@ -102,6 +136,13 @@ class Target(nn.Module, ABC):
     @abstractmethod
     def learn(self, forecasts: list[Forecast], label: np.ndarray, weight: np.ndarray) -> None:
         """Resolve forecasts. A row with no label has weight 0."""
+
+    def resolve(self, forecasts: list[Forecast], lesson: Record) -> None:
+        """`learn` and remember the `lesson`, which has "label", "weight" and the `lesson_names`."""
+        label, weight = lesson["label"], lesson["weight"]
+        self.learn(forecasts, label, weight)
+        if self.history is not None:
+            self.history.learn(lesson["keys"], self.remembered(forecasts, label), weight)
 
     def remembered(self, forecasts: list[Forecast], label: np.ndarray) -> np.ndarray:
         """(batch, outputs) the labels as `history` takes them."""
@@ -114,9 +155,9 @@ class Target(nn.Module, ABC):
     def measure(self, record: dict[str, Tensor]) -> dict[str, object]:
         """The monitor's arguments for labelled rows, besides round, weight and groups."""
 
-    def decide(self, record: Record, loss: Loss) -> np.ndarray:
+    def decide(self, record: Record, rule: Rule) -> np.ndarray:
         """(batch,) the best action for each row. Only a target that `decides` is asked."""
-        raise NotImplementedError
+        return rule.named(torch.from_numpy(record["forecast"]))
 
 
 def shown_groups(examples: Examples, count: int) -> np.ndarray | None:

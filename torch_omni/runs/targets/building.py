@@ -12,13 +12,15 @@ from torch_omni.networks import FourierMLP
 from torch_omni.oracles.anatomy import private_copy
 from torch_omni.oracles.gradient import OptimizerFactory
 from torch_omni.oracles.interface import Oracle
-from torch_omni.runs.config import OptimizerConfig, StreamConfig
+from torch_omni.runs.config import OptimizerConfig, RunConfig, StreamConfig
 from torch_omni.runs.importing import build_network
 from torch_omni.runs.targets.base import Schema
 from torch_omni.streams.encoding import LabelHistory
 from torch_omni.streams.table_stream import make_encoder
 from torch_omni.swap import PlainForecaster
 from torch_omni.swap.replay import Ensemble
+
+_ONLY_FOR_BINARY = ("positive", "forecaster", "levels", "grid", "reduction", "link", "horizon")
 
 
 def network(
@@ -59,19 +61,19 @@ def networks(config: StreamConfig, schema: Schema, outputs: int = 1) -> Networks
     return Networks(module, Ensemble(slow, fast, encoder.basic_width), history)
 
 
-def takes_width(config: StreamConfig, width: int) -> bool:
-    """Whether the config's network runs on rows of `width`, and has no other written into it."""
+def output_width(config: StreamConfig, width: int, outputs: int = 1) -> int | None:
+    """What the config's network gives for each row of `width`, or None if it fails on those."""
     try:
         module, x = (
-            private_copy(network(config, (width,))),
+            private_copy(network(config, (width,), None, outputs)),
             torch.zeros(2, width, dtype=torch.float32),
         )
         like = next((p for p in module.parameters() if p.is_floating_point()), x)
         with torch.no_grad(), private_rng(0):
-            (module.predict if isinstance(module, Oracle) else module)(x.to(like))
+            output = (module.predict if isinstance(module, Oracle) else module)(x.to(like))
     except Exception:  # The cause is named later, if the narrower rows fail too.
-        return False
-    return True
+        return None
+    return output.numel() // len(x) if isinstance(output, torch.Tensor) else outputs
 
 
 def trainable(module: nn.Module, config: StreamConfig, shape: tuple[int, ...]) -> nn.Module:
@@ -103,6 +105,24 @@ def swap_options(config: StreamConfig, schema: Schema, distributed: bool) -> dic
         distributed=distributed,
         seed=config.seed,
     )
+
+
+def task_options(config: RunConfig, schema: Schema, distributed: bool) -> dict[str, Any]:
+    """`swap_options` for classes and means, which have bands of their own."""
+    defaults = RunConfig()
+    for name in _ONLY_FOR_BINARY:
+        if getattr(config, name) != getattr(defaults, name):
+            raise InputError(f"--{name} does not apply to --task {config.task}. Remove it.")
+    check_task(config)
+    options = swap_options(config, schema, distributed)
+    return {name: value for name, value in options.items() if name not in _ONLY_FOR_BINARY}
+
+
+def check_task(config: RunConfig) -> None:
+    if config.task not in ("binary", "multiclass", "mean"):
+        raise InputError(f"--task is binary, multiclass or mean, not {config.task!r}.")
+    if config.classes and config.task != "multiclass":
+        raise InputError("--classes applies only with --task multiclass.")
 
 
 def _given(**options: Any) -> dict[str, Any]:

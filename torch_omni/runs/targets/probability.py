@@ -9,7 +9,6 @@ from torch import Tensor
 from torch_omni.core.forecast import Forecast
 from torch_omni.core.forecaster import Forecaster
 from torch_omni.core.inputs import to_numpy
-from torch_omni.decisions import Loss, decide
 from torch_omni.errors import InputError
 from torch_omni.minimax import FiniteClassForecaster, VForecaster
 from torch_omni.oracles.interface import Oracle
@@ -35,7 +34,7 @@ class ProbabilityTarget(Target):
     """
 
     name, config_type, kind, title = "probability", RunConfig, "forecast", "Forecasts"
-    file_name, outputs, decides = "forecasts.csv", ("forecast",), True
+    file_name, outputs, decides = "forecasts.csv", ("forecast",), "binary"
 
     def __init__(
         self,
@@ -60,6 +59,7 @@ class ProbabilityTarget(Target):
 
     @classmethod
     def from_config(cls, config: RunConfig, schema: Schema, distributed: bool = False) -> Self:
+        building.check_task(config)
         if config.replay and config.forecaster != "swap":
             raise InputError(f"--replay trains a guide, which {config.forecaster} does not blend.")
         module, replay, history = building.networks(config, schema)
@@ -125,9 +125,6 @@ class ProbabilityTarget(Target):
             "features": record.get("features"),
             "baselines": {name: record[name] for name in self.baselines},
         }
-
-    def decide(self, record: Record, loss: Loss) -> np.ndarray:
-        return decide(torch.from_numpy(record["forecast"]), loss).numpy()
 
 
 def _finite_class(config: RunConfig, schema: Schema) -> Forecaster:

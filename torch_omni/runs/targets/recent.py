@@ -1,0 +1,44 @@
+"""The latest labelled rows, from which a forecaster that was built afresh can catch up."""
+
+from collections import deque
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_omni.runs.targets.base import Record
+
+_MOST_ROWS = 8192
+_MOST_BYTES = 2**24
+
+
+class RecentRows(nn.Module):
+    """Holds copies of the last rows that were added, in bounded memory."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._parts: deque[Record] = deque()
+        self._held, self._room = 0, _MOST_ROWS
+
+    def add(self, rows: Record) -> None:
+        if not len(rows["label"]):
+            return
+        row_bytes = sum(values[:1].nbytes for values in rows.values())
+        self._room = max(1, min(_MOST_ROWS, _MOST_BYTES // row_bytes))
+        self._parts.append({name: values.copy() for name, values in rows.items()})
+        self._held += len(rows["label"])
+        while self._held - len(self._parts[0]["label"]) >= self._room:
+            self._held -= len(self._parts.popleft()["label"])
+
+    def rows(self) -> Record:
+        """The rows, oldest first. With none, the record has no names either."""
+        names = self._parts[0] if self._parts else ()
+        return {n: np.concatenate([part[n] for part in self._parts])[-self._room :] for n in names}
+
+    def get_extra_state(self) -> dict[str, Tensor]:
+        return {name: torch.tensor(values) for name, values in self.rows().items()}
+
+    def set_extra_state(self, state: dict[str, Tensor]) -> None:
+        self._parts, self._held = deque(), 0
+        if state:
+            self.add({name: values.numpy() for name, values in state.items()})

@@ -47,7 +47,7 @@ def _reliability(summary: Summary) -> Figure:
         forecast, observed = column(levels, "forecast"), column(levels, "observed")
         low, high = column(levels, "low"), column(levels, "high")
         axes.vlines(forecast, low, high, color=colour, alpha=0.4, linewidth=1.2)
-        title = next(iter(models(summary))) if is_mean else f"class {shorten(name, 22)}"
+        title = next(iter(models(summary))) if is_mean else f"class {shorten(str(name), 22)}"
         axes.scatter(forecast, observed, 24, colour, linewidths=0, label=title)
         shown += [*forecast, *observed]
     ends = [min(shown), max(shown)]

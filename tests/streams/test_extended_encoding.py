@@ -42,12 +42,24 @@ def stream(rows, **options):
     return TableStream(table, plan_table(table, Column("y", "label"), {}, [], [], **options))
 
 
-def test_the_basic_features_and_groups_come_first_unchanged():
+def test_the_basic_features_come_first_unchanged():
     (plain, basic), (encoder, extended) = (encode(varied(1500), extended=e) for e in (False, True))
     assert encoder.basic_width == plain.width < encoder.width
-    for name, part in basic.items():
-        assert np.array_equal(extended[name][:, : part.shape[1]], part)
+    assert np.array_equal(extended["features"][:, : plain.width], basic["features"])
     assert encoder.plan.identifiers == ["user", "note"] and not encoder.plan.notes
+
+
+def test_a_column_that_drifts_late_still_gets_new_ranges():
+    rows = [{"load": at % 97 + 1000 * (at > 2000)} for at in range(9000)]
+    late = [
+        [
+            name
+            for name in encode(rows, extended=e)[0].group_names()
+            if "8,192" in name or "4,096" in name
+        ]
+        for e in (False, True)
+    ]
+    assert len(late[1]) == 4 and not late[0]
 
 
 def test_a_plan_saved_before_the_extension_gives_the_basic_encoder():

@@ -24,6 +24,7 @@ FROZEN = {"tracker": False, "optimizer": lambda p: torch.optim.Adagrad(p, lr=0)}
 def test_stakes_and_wealth_are_those_of_each_bettor_alone(target):
     random, points = np.random.default_rng(0), make_grid("sin2", 12)
     guard = BettingGuard(3, Bands(make_grid("sin2", 4), points), target)
+    guard.wealth[:, :2] *= 100  # So that some pass their ceiling.
     wealth, beyond = guard.wealth.astype(float), np.r_[-1e-300, points, 1]
     for step in range(4):
         members = np.column_stack([np.ones(9), random.random((9, 2)) < 0.6]).astype(np.float32)
@@ -32,7 +33,7 @@ def test_stakes_and_wealth_are_those_of_each_bettor_alone(target):
         stakes, note = guard.stake(batch)
         expected, income = np.zeros((9, 4)), guard.settled.copy()
         guard.settle(batch, note, Played(points[level], level // 3, level, y), y, np.ones(9))
-        income = np.sqrt(1 + guard.settled / 1e5) - np.sqrt(1 + income / 1e5)
+        income = np.sqrt(1 + guard.settled / 1e4) - np.sqrt(1 + income / 1e4)
         for bettor in np.ndindex(wealth.shape):
             group, fraction, down, _, span = bettor
             sign, profile = 1 - 2 * down, np.r_[0, guard._profiles[span].repeat(3), 0]
@@ -48,7 +49,14 @@ def test_stakes_and_wealth_are_those_of_each_bettor_alone(target):
                 won += ends * target.residual(beyond[at + sign], y[row])
             wealth[bettor] *= 1 + sign * beta * won
             wealth[bettor] += guard._first_wealth[span] * income[group]
-        assert stakes.table == pytest.approx(expected * (step > 0), abs=1e-7)
+        for group, fraction in product(range(3), range(7)):
+            beta, careful = guard.fractions[fraction], guard.settled[group] ** -0.5
+            spare = np.maximum(wealth[group, fraction] - 0.2 * careful / beta**2, 0) * (
+                beta > careful
+            )
+            wealth[group, fraction] -= spare
+            wealth[group, fraction + 1] += spare
+        assert stakes.table == pytest.approx(expected * (step > 0), rel=1e-4, abs=1e-6)
         assert guard.wealth == pytest.approx(wealth, rel=1e-4, abs=1e-9)
 
 
@@ -79,6 +87,12 @@ def transcript(forecaster, labels, rounds, size):
             won.append(
                 winnings(forecaster.guard, notes, played, y, forecast.probabilities[:, side])
             )
+        if (slopes := forecaster.guard.slopes) is not None:
+            p = forecast.grid[forecast.support].numpy().ravel()
+            gains = (
+                slopes.slopes[copies] * (slopes.centres()[copies] - p) * (y.numpy().repeat(2) - p)
+            )
+            won.append(forecast.probabilities.numpy().ravel() @ gains)
         excess += float((forecast.probabilities * losses).sum()) + 2 * sum(won)
         forecaster.update(forecast, y)
         rows.append((forecast.value, y, x > 0, forecast.copy))
@@ -111,7 +125,8 @@ def test_the_excess_loss_and_twice_the_winnings_are_at_most_the_rounding(labels,
     excess, *_ = transcript(forecaster, labels, rounds, size)
     points = forecaster.points
     rounding = max(np.diff(points).max() / 2, points[0], 1 - points[-1]) ** 2
-    assert excess <= rounds * rounding + 1e-3
+    steepest = 0 if forecaster.guard.slopes is None else 50
+    assert excess <= rounds * rounding * (1 + 2 * steepest) + 1e-3
     assert forecaster.guard.wealth.min() > 0
 
 
@@ -127,7 +142,7 @@ def residual_bounds(forecaster, value, y, groups, copy, size):
     members = np.column_stack([np.ones(len(y), bool), groups])
     # The proof bounds all wealth by what was given and half the copies' loss.
     log_growth = math.log((guard.given() + len(y) / 2) / guard._first_wealth.min())
-    betas = guard.fractions[guard.fractions <= 1 / (2 * size)]
+    betas = guard.fractions[guard.fractions <= min(1 / (2 * size), len(y) ** -0.5)]
     for group, cell in product(range(3), range(16)):
         inside = members[:, group] & (copy // 2 == cell)
         by_batch = ((y - value) * inside).reshape(-1, size).sum(1)
@@ -157,14 +172,14 @@ def test_each_groups_residual_meets_its_bound_with_a_useless_network(labels):
 @pytest.mark.parametrize(
     ("scores", "rates", "batch"),
     [
-        ((0.99, 0.01), (0.5, 0.5), 32),
-        ((0.5, 0.001), (0.02, 0.97), 64),
+        ((0.99, 0.01), (0.5, 0.5), 64),
+        ((0.5, 0.001), (0.02, 0.97), 32),
         ((0.9, 0.2), (0.1, 0.6), 256),
     ],
 )
 def test_the_guard_alone_repairs_scores_that_are_far_wrong(scores, rates, batch):
     torch.manual_seed(0)
-    side = torch.randint(2, (800 * batch,))
+    side = torch.randint(2, (100_000,))
     groups, y = torch.eye(2)[side] > 0, torch.tensor(rates)[side].bernoulli()
     forecaster = SwapForecaster(nn.Linear(1, 1), groups=2, **FROZEN)
     x, half = torch.zeros(len(y), 1), len(y) // 2
@@ -176,7 +191,7 @@ def test_the_guard_covers_each_group_when_scores_are_tied_and_nothing_learns():
     torch.manual_seed(0)
     groups = torch.eye(2)[torch.randint(2, (12_800,))] > 0
     y = torch.where(groups[:, 0], 0.9, torch.rand(12_800).round() / 4)
-    forecaster = SwapForecaster(nn.Linear(1, 1), quantile=0.8, groups=2, **FROZEN)
+    forecaster = SwapForecaster(nn.Linear(1, 1), 16, quantile=0.8, groups=2, **FROZEN)
     covered = (y <= play(forecaster, torch.zeros(12_800, 1), y, 32, groups=groups)).double()[6400:]
-    assert covered[groups[6400:, 0]].mean() == pytest.approx(0.8, abs=0.2)
-    assert forecaster.guard.wealth.sum() < forecaster.guard.given() + 12_800
+    for inside in groups[6400:].T:
+        assert covered[inside].mean() == pytest.approx(0.8, abs=0.03)

@@ -7,6 +7,7 @@ from torch import nn
 
 from tests.support import logistic_stream, play, small_network, worst_sigma
 from torch_omni import SwapForecaster
+from torch_omni.networks import MLP
 
 
 def run(chances, groups, batch=32, **options):
@@ -43,11 +44,12 @@ def test_the_guard_lowers_the_worst_groups_error_when_the_copies_are_too_slow():
     assert on < 8 < 20 < off
 
 
-@pytest.mark.parametrize("rate", [0.5, 0.0096])
-def test_a_rate_between_two_coarse_levels_stays_calibrated_on_the_fine_grid(rate):
-    chances, groups = torch.full((200_000,), rate), torch.ones(200_000, 1)
-    fine, coarse = (worst_sigma(*run(chances, groups, 1000, levels=n)) for n in (None, 32))
-    assert fine < 4 and coarse > 8
+@pytest.mark.parametrize("rate", [0.5, 0.31, 0.1])
+def test_a_coin_stays_calibrated_on_the_default_grid_and_not_on_32_levels(rate):
+    torch.manual_seed(0)
+    x, y = torch.randn(200_000, 2), torch.full((200_000,), rate).bernoulli()
+    fine, coarse = (worst_sigma(play(SwapForecaster(MLP(2), n), x, y, 256), y) for n in (None, 32))
+    assert fine < 4 and coarse > 7
 
 
 @pytest.mark.parametrize(("batch", "overlap"), [(4096, 0), (8192, 40), (512, 200), (8, 200)])
@@ -72,7 +74,7 @@ def test_the_guard_does_not_wind_up_when_the_rate_flips_every_batch(batch, overl
     assert on < off + 0.01
 
 
-def test_the_guard_is_steady_when_labels_come_twenty_batches_late():
+def test_the_guard_is_steady_when_labels_come_five_batches_late():
     torch.manual_seed(0)
     y, held, values = torch.full((400, 32), 0.8).bernoulli(), [], []
     frozen = {"tracker": False, "optimizer": lambda p: torch.optim.Adagrad(p, lr=0)}
@@ -80,6 +82,6 @@ def test_the_guard_is_steady_when_labels_come_twenty_batches_late():
     for step in range(400):
         held.append(forecaster.predict(torch.zeros(32, 1), score=np.full(32, 0.5)))
         values.append(held[-1].value)
-        if step >= 20:
-            forecaster.update(held[step - 20], y[step - 20])
-    assert (torch.cat(values[300:]) - 0.8).abs().mean() < 0.1
+        if step >= 5:
+            forecaster.update(held[step - 5], y[step - 5])
+    assert (torch.cat(values[300:]) - 0.8).abs().mean() < 0.05

@@ -17,6 +17,9 @@ def upgrade_state(state: dict[str, Any], prefix: str, forecaster: Any) -> None:
     old = state.pop(prefix + "guard._extra_state", None)
     if hasattr(forecaster.guard, "wealth"):
         state[prefix + "guard._extra_state"] = _bettors(old, forecaster.guard)
+        if (slopes := forecaster.guard.slopes) is not None:
+            fresh = {name: torch.zeros_like(own) for name, own in slopes.get_extra_state().items()}
+            state[prefix + "guard.slopes._extra_state"] = fresh | {"means": forecaster.bands}
     if hasattr(forecaster.copies, "shares"):  # Oracles have learned without the score.
         zeros = torch.zeros(len(forecaster.copies), dtype=torch.float64)
         state[prefix + "copies._extra_state"] = {"shares": zeros, "squares": zeros}

@@ -1,7 +1,10 @@
 """AdamW as one call of torch's fused kernel, with moments that a `state_dict` holds."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
+from torch.optim.adamw import adamw
 
 
 class AdamW(nn.Module):
@@ -27,8 +30,15 @@ class AdamW(nn.Module):
                 means.append(getattr(self, f"mean_{at}"))
                 squares.append(getattr(self, f"square_{at}"))
                 value.grad = None
-        counts = [torch.tensor(count, dtype=torch.float32, device=values[0].device)] * len(values)
-        torch._fused_adamw_(
-            values, gradients, means, squares, [], counts, lr=rate, beta1=0.9, beta2=0.999,
-            weight_decay=self.weight_decay, eps=1e-8, amsgrad=False, maximize=False,
-        )  # fmt: skip
+        settings: Any = {
+            "lr": rate,
+            "beta1": 0.9,
+            "beta2": 0.999,
+            "weight_decay": self.weight_decay,
+        }
+        settings |= {"eps": 1e-8, "amsgrad": False, "maximize": False}
+        done = torch.tensor(count, dtype=torch.float32, device=values[0].device)
+        if fused := getattr(torch, "_fused_adamw_", None):  # Private, so it may go.
+            fused(values, gradients, means, squares, [], [done] * len(values), **settings)
+        else:
+            adamw(values, gradients, means, squares, [], [done - 1 for _ in values], **settings)

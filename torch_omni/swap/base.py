@@ -53,8 +53,7 @@ class SwapBase(Forecaster):
         features, guess = advice.features(batch, self.seed), self.target.output(advice.offset)
 
         def probe(copy: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            raw = self.copies.evaluate(features, copy, rows)
-            return self.target.aim(raw, stakes.table[rows, ..., stakes.cell[copy]])
+            return stakes.aim(self.copies.evaluate(features, copy, rows), copy, rows)
 
         def choose(rows: np.ndarray) -> Choice:
             return self._reduction.choose(probe, batch, rows, guess[rows], self.seed)
@@ -90,7 +89,7 @@ class SwapBase(Forecaster):
         self.tracker = None
         if tracker and builder.guide and isinstance(self.target, Mean):
             self.tracker = DriftTracker(1 + self.groups, self.target)
-        self.guard = NoGuard(len(bands), self.target.shape)
+        self.guard = NoGuard(len(bands), self.target)
         if guard:
             self.guard = BettingGuard(1 + self.groups, bands, self.target)
         self.guide: Guide | None = None

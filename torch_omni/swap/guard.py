@@ -15,13 +15,15 @@ from torch_omni.core.forecaster import Batch
 from torch_omni.core.grid import Bands
 from torch_omni.core.notes import Note
 from torch_omni.core.statistics import Statistics
-from torch_omni.core.targets import Target
+from torch_omni.core.targets import Mean, Target
 from torch_omni.swap.reduction import Played
+from torch_omni.swap.slopes import Slopes
 
 _CELLS = 16  # A range is made of cells, each a run of bands.
-_FIRST_WEALTH = 3e-3
-_FULL_WEALTH_GROUPS = 300  # More groups than this share the same total.
-_INCOME_ROWS = 100_000
+_FIRST_WEALTH = 4e-3
+_USUAL_OVERLAP = 20  # A row's groups all stake on it, so more than this many share their wealth.
+_INCOME_ROWS = 10_000
+_MOST_RESPONSE = 0.2  # How far one residual may move a bold bettor's stake, times √rows.
 _MOST_WEALTH = 1e30  # Only where no proof holds, as with Algorithm 1, can wealth run away.
 
 
@@ -33,10 +35,17 @@ class GuardNote(Note):
 
 
 class Stakes(NamedTuple):
-    """The summed stake h on each row is `table[row, cell[band]]`, with any outputs between."""
+    """The bettors' summed stake on each row is `table[row, ..., cell[band]]`."""
 
+    target: Target
     table: np.ndarray
     cell: np.ndarray
+    slopes: Slopes | None = None
+
+    def aim(self, raw: np.ndarray, band: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Where the copies' raw outputs and the stakes together pull the forecasts."""
+        aim = self.target.aim(raw, self.table[rows, ..., self.cell[band]])
+        return aim if self.slopes is None else self.slopes.pull(aim, band)
 
 
 class Guard(Protocol):
@@ -53,12 +62,11 @@ class NoGuard(NamedTuple):
     """Stakes nothing."""
 
     bands: int
-    shape: tuple[int, ...]
+    target: Target
 
     def stake(self, batch: Batch) -> tuple[Stakes, None]:
-        return Stakes(
-            np.zeros((len(batch.rounds), *self.shape, 1)), np.zeros(self.bands, int)
-        ), None
+        table = np.zeros((len(batch.rounds), *self.target.shape, 1))
+        return Stakes(self.target, table, np.zeros(self.bands, np.int64)), None
 
     def settle(
         self, batch: Batch, note: None, played: Played, y: np.ndarray, weight: np.ndarray
@@ -73,6 +81,7 @@ class BettingGuard(Statistics):
         wealth: (groups, fractions, up or down, outputs, ranges). Everyone is the first group.
         settled: (groups,) the weight of each group's rows so far.
         delay: The weight that was settled between the latest label's forecast and its arrival.
+        share: The share of the usual wealth that bettors are given, set by the first batch.
     """
 
     fractions = 0.5 ** np.arange(1, 16, 2)
@@ -84,8 +93,7 @@ class BettingGuard(Statistics):
         self._cell = np.arange(len(bands)) * self.cells // len(bands)
         middles = np.bincount(self._cell, bands.centres) / np.bincount(self._cell)
         profiles = _profiles(np.maximum(target.variance(middles), 1e-3))
-        scale = _FIRST_WEALTH * min(1, _FULL_WEALTH_GROUPS / groups)
-        self._first_wealth = (scale * profiles.max(1)).astype(np.float32)
+        self._first_wealth = (_FIRST_WEALTH * profiles.max(1)).astype(np.float32)
         self._profiles = share = (profiles / profiles.max(1, keepdims=True)).astype(np.float32)
         # Maps each cell's residual, and its fees at its top and bottom, to each bettor's gain.
         steps, none = np.diff(share, prepend=0, append=0), np.zeros_like(share)
@@ -102,12 +110,13 @@ class BettingGuard(Statistics):
         self.wealth = np.tile(
             self._first_wealth, (groups, len(self.fractions), 2, target.outputs, 1)
         )
-        self.settled, self.delay = np.zeros(groups), np.zeros(())
+        self.settled, self.delay, self.share = np.zeros(groups), np.zeros(()), np.ones(())
+        self.slopes = Slopes(bands) if bands.width > 1 and isinstance(target, Mean) else None
 
     def given(self) -> float:
         """All the wealth that the bettors have been given, which bounds what they can cost."""
         bettors = self.wealth[0].size // len(self._first_wealth)
-        return float(bettors * self._first_wealth.sum() * _income(self.settled).sum())
+        return float(self.share * bettors * self._first_wealth.sum() * _income(self.settled).sum())
 
     def credit(self, residuals: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """About the wealth after `residuals` (groups, cells) with `variances` (groups,)."""
@@ -133,7 +142,8 @@ class BettingGuard(Statistics):
             -1, self.target.outputs * cells
         )
         table = (batch.members[:, groups] @ by_cell).reshape(-1, *self.target.shape, cells)
-        return Stakes(table, self._cell), GuardNote(np.full(len(table), self.settled[0]))
+        note = GuardNote(np.full(len(table), self.settled[0]))
+        return Stakes(self.target, table, self._cell, self.slopes), note
 
     def settle(
         self,
@@ -144,19 +154,40 @@ class BettingGuard(Statistics):
         weight: np.ndarray,
     ) -> None:
         self.delay[...] = 0 if note is None else self.settled[0] - note.settled[0]
+        if self.slopes is not None:
+            self.slopes.settle(played, y, weight)
         rows = weight @ batch.members
         groups = rows.nonzero()[0]
+        if not self.settled[0]:
+            self.share[...] = min(1, _USUAL_OVERLAP * rows[0] / rows.sum())
+            self.wealth *= np.float32(self.share)
         gains = self._gains(batch.members[:, groups], played, y, weight)
         growth = np.einsum("gf,gn->gfn", self._fractions(groups, rows[groups]), gains)
         growth += 1
         growth *= self.wealth[groups].reshape(growth.shape)
         before = _income(self.settled[groups])
         self.settled += rows
-        income = (_income(self.settled[groups]) - before).astype(np.float32)
+        income = (self.share * (_income(self.settled[groups]) - before)).astype(np.float32)
         growth += np.outer(income, np.tile(self._first_wealth, 2 * self.target.outputs))[:, None]
-        if not 0 <= growth.min() <= growth.max() <= _MOST_WEALTH:
-            growth = growth.clip(0, _MOST_WEALTH)
+        self._save(growth, self.settled[groups, None])
         self.wealth[groups] = growth.reshape(-1, *self.wealth.shape[1:])
+
+    def _save(self, wealth: np.ndarray, rows: np.ndarray) -> None:
+        """Pass what a bold bettor has beyond a ceiling to the next more careful one, in place.
+
+        A large stake from a bold bettor would jump with every batch's noise. The careful ones,
+        on whom the proof rests, have no ceiling.
+        """
+        careful = 1 / np.sqrt(rows)
+        ceiling = np.where(
+            self.fractions > careful, _MOST_RESPONSE * careful / self.fractions**2, _MOST_WEALTH
+        )
+        if wealth.min() >= 0 and (wealth.max(2) <= ceiling).all():
+            return
+        spare = np.zeros_like(wealth[:, 0])
+        for own, most in zip(wealth.swapaxes(0, 1), ceiling.T.astype(np.float32), strict=True):
+            total = np.maximum(own, 0) + spare
+            spare = total - np.minimum(total, most[:, None], out=own)
 
     def _gains(
         self, members: np.ndarray, played: Played, y: np.ndarray, weight: np.ndarray
@@ -185,11 +216,13 @@ def _income(rows: np.ndarray) -> np.ndarray:
 def _profiles(variance: np.ndarray) -> np.ndarray:
     """(ranges, cells) how much each bettor stakes in each cell, given the cells' variances.
 
-    The ranges are runs of 1, 2, 4, ... cells that overlap by half. Stakes follow the variance,
+    The ranges are runs of 1, 2, 4, ... cells that overlap by half. Stakes follow the deviation,
     since a shift that is harmless at ½ ruins a forecast of 0.01. The last range is all cells alike.
     """
     cells, runs = np.arange(len(variance)), []
     for width in (2**power for power in range(int(cells[-1]).bit_length() + 1)):
         starts = np.arange(0, max(len(cells) - width // 2, 1), max(width // 2, 1))[:, None]
         runs.append((starts <= cells) & (cells < starts + width))
-    return np.vstack([np.vstack(runs) * variance / variance.max(), np.full(len(cells), 0.1)])
+    return np.vstack(
+        [np.vstack(runs) * (variance / variance.max()) ** 0.5, np.full(len(cells), 0.1)]
+    )

@@ -73,11 +73,11 @@ def _search(
         found[open_] = left = np.minimum(np.maximum(left, low), high - 1)
         pair = left[:, None] + (0, 1)
         aims[open_] = aim = probe(pair.ravel(), rows[open_].repeat(2)).reshape(-1, 2)
-        first, last = bands.first[pair], bands.last[pair]
-        rise = aim[:, 1] > last[:, 1]
-        fall = (aim[:, 0] < first[:, 0]) & ~rise
+        gap = aim - bands.centres[pair]
+        rise = gap[:, 1] > 0
+        fall = (gap[:, 0] < 0) & ~rise
         low, high = np.where(rise, left + 1, low), np.where(fall, left, high)
-        going = (rise | fall) & (low < high) & ~((first < aim) & (aim < last)).any(1)
+        going = (rise | fall) & (low < high)
         if not going.any():
             break
         guess = np.where(rise, aim[:, 1], aim[:, 0])[going]

@@ -27,7 +27,7 @@ class Encoded:
     """`features` (rows, width) float32, and two boolean matrices of memberships.
 
     `groups` goes to the forecaster. `audited` is what the metrics report, with everyone first.
-    Each audited group is a sum of `groups` columns, so the oracle can express it.
+    Each audited group is a column of `groups`, or in a plan that is not extended a sum of them.
     `keys` (rows, key columns) int64 are hashes of exact values and words, for `LabelHistory`.
     """
 
@@ -60,7 +60,7 @@ class TableEncoder(nn.Module):
         room += [len(values) for _ in self._dates for values in PARTS.values()]
         scores = [at for at, name in enumerate(self._numeric) if name == plan.score]
         self.numbers = NumberEncoder(len(self._numeric), scores)
-        self.ranges = RangeGroups(len(self._numeric))
+        self.ranges = RangeGroups(len(self._numeric), gradual=plan.extended)
         self.categories = Slots(room, _SPARE_CATEGORIES)
         self.cells = Slots(plan.crossing_room, max(32, sum(plan.crossing_room) // 4))
         # A table with no features still needs one input, which stays zero.
@@ -107,7 +107,7 @@ class TableEncoder(nn.Module):
         codes = dict(zip(self._categorical, slots, strict=False))
         crossed = [name for name in self._numeric if name in self.plan.audited]
         codes |= {name: np.empty(block.size, np.int64) for name in crossed}
-        in_leaf, in_late_leaf = np.empty_like(in_range), np.empty_like(in_late_range)
+        in_leaf = np.empty_like(in_range)
         for part in self._steady_parts(values, late, learn):
             self.numbers.encode(values[part], features[part])
             members = self.ranges.members(values[part])
@@ -119,12 +119,13 @@ class TableEncoder(nn.Module):
                 extension.encode(values[part], late[part], further[part], learn)
                 members = extension.ranges.members(late[part])
                 in_late_range[part] = members.reshape(len(members), -1)
-                in_late_leaf[part] = in_late_range[part] & extension.ranges.leaf.ravel()
 
         cells = [_crossed([codes[name] for name in names]) for names in self.plan.crossings]
         for slot in self.cells.assign(cells, learn):
             in_cell[every_row, slot] = True
-        groups = np.concatenate([in_category, in_leaf, in_cell, in_late_leaf], axis=1)
+        # The guard proves its bound for the groups that it is shown, and not for their unions.
+        ranges = in_leaf if extension is None else in_range
+        groups = np.concatenate([in_category, ranges, in_cell, in_late_range], axis=1)
         if self.plan.audited:
             audited &= np.array([bool(name) for name in self.group_names()])
         if len(self.plan.columns) > _FULL_SIZE_COLUMNS:

@@ -28,7 +28,7 @@ class Extension(nn.Module):
         super().__init__()
         self._plan = plan
         late = len(plan.undecided)
-        self.numbers, self.ranges = NumberEncoder(late, []), RangeGroups(late)
+        self.numbers, self.ranges = NumberEncoder(late, []), RangeGroups(late, gradual=True)
         self.trends = Trends(numbers + late)
         start = self.numbers.width + (BAG_WIDTH if plan.texts else 0)
         self.rank_columns = range(start, start + numbers + late)

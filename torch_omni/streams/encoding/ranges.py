@@ -20,8 +20,11 @@ class RangeGroups(Statistics):
     values. These edges stay where they were put, and a drifting column gets new ones.
     """
 
-    def __init__(self, columns: int) -> None:
+    def __init__(self, columns: int, gradual: bool = False) -> None:
+        """If `gradual`, splits beyond the quarters come one for each doubling of the rows, so that
+        the first rows cannot use up the room that a drifting column will need."""
         super().__init__()
+        self._gradual = gradual
         self.per_column = max(2, min(_MOST_RANGES, _RANGES_IN_ALL // max(columns, 1)) // 2 * 2)
         self.width = columns * self.per_column
         shape = (columns, self.per_column)
@@ -42,8 +45,10 @@ class RangeGroups(Statistics):
 
     def grow(self, samples: list[np.ndarray], row: int) -> None:
         """Split crowded leaves, given each column's sorted sample of the first `row` rows."""
+        room = 2 * (2 + (row // FEWEST_ROWS).bit_length()) if self._gradual else self.per_column
+        last = min(room, self.per_column) - 1
         for column, sample in enumerate(samples):
-            while len(sample) and not self.depth[column, -1] and self._split(column, sample, row):
+            while len(sample) and not self.depth[column, last] and self._split(column, sample, row):
                 continue
 
     def _split(self, column: int, sample: np.ndarray, row: int) -> bool:

@@ -38,7 +38,7 @@ def main() -> None:
     parser.add_argument("--config", type=Path, default=CONFIG)
     parser.add_argument("--out")
     arguments = parser.parse_args()
-    settings = yaml.safe_load(arguments.config.read_text())
+    settings = yaml.safe_load(arguments.config.read_text(encoding="utf-8"))
 
     source = open_images(settings.pop("data"), multiclass=True)
     everything = next(source.blocks(source.total_rows))

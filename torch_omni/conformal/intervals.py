@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_omni.conformal.thresholds import ConformalPredictor, Threshold
+from torch_omni.conformal.thresholds import ConformalPredictor, Coverage, Threshold, by_coverage
 from torch_omni.core.border import to_exact_tensor, to_numpy
 from torch_omni.core.inputs import Inputs, checked, count_rows
 from torch_omni.core.isolation import isolated
@@ -16,7 +16,7 @@ from torch_omni.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Interval(Threshold):
-    """`lower` and `upper` are (batch,) float64, and infinite where the threshold is."""
+    """`lower` and `upper` are float64, shaped like `threshold` and infinite where it is."""
 
     lower: Tensor = field(kw_only=True)
     upper: Tensor = field(kw_only=True)
@@ -29,7 +29,8 @@ class IntervalPredictor(ConformalPredictor):
 
     Args:
         module: Any module with one output per row, or an `Oracle`. It learns the threshold.
-        coverage: The share of targets that should fall inside their interval.
+        coverage: The share of targets that should fall inside their interval. With several,
+            the intervals are nested, and `lower` and `upper` have a column for each.
         levels: The number of thresholds on the grid. 64 by default.
         score: "absolute" is |y − prediction|. "normalised" divides that by a `spread` that you
             predict. "quantile" is max(low − y, y − high) for a quantile regression's two outputs.
@@ -39,7 +40,7 @@ class IntervalPredictor(ConformalPredictor):
     def __init__(
         self,
         module: nn.Module,
-        coverage: float = 0.9,
+        coverage: Coverage = 0.9,
         levels: int | None = None,
         *,
         score: Literal["absolute", "normalised", "quantile"] = "absolute",
@@ -79,10 +80,10 @@ class IntervalPredictor(ConformalPredictor):
         fields = self._thresholds(x, groups)
         threshold = fields["threshold"]
         # A threshold negative enough to cross the ends leaves the midpoint alone.
-        margin = np.maximum(to_numpy(threshold), (ends[:, 0] - ends[:, 1]) / 2)
+        margin = np.maximum(to_numpy(threshold).T, (ends[:, 0] - ends[:, 1]) / 2)
         lower = ends[:, 0] - margin * unit[:, 0]
         upper = np.maximum(ends[:, 1] + margin * unit[:, 1], lower)
-        on_device = [to_exact_tensor(end, threshold) for end in (lower, upper)]
+        on_device = [to_exact_tensor(end.T.copy(), threshold) for end in (lower, upper)]
         return Interval(**fields, lower=on_device[0], upper=on_device[1], ends=ends, unit=unit)
 
     def _scores(self, forecast: Interval, y: Any) -> np.ndarray:
@@ -91,10 +92,12 @@ class IntervalPredictor(ConformalPredictor):
         below, above = forecast.unit.T
         scores = np.maximum((low - target) / below, (target - high) / above)
         # Rounding must not make the score disagree with the interval that was issued.
-        threshold = to_numpy(forecast.threshold)
-        inside = (to_numpy(forecast.lower) <= target) & (target <= to_numpy(forecast.upper))
-        near = np.isclose(scores, threshold, rtol=1e-9, atol=0)
-        return np.where(near, np.where(inside, threshold, np.nextafter(threshold, np.inf)), scores)
+        issued = forecast.threshold, forecast.lower, forecast.upper
+        for threshold, lower, upper in zip(*map(by_coverage, issued), strict=True):
+            inside = (lower <= target) & (target <= upper)
+            agreed = np.where(inside, threshold, np.nextafter(threshold, np.inf))
+            scores = np.where(np.isclose(scores, threshold, rtol=1e-9, atol=0), agreed, scores)
+        return scores
 
 
 torch.serialization.add_safe_globals([Interval])

@@ -1,13 +1,31 @@
 """A monotone map from scores of any size into [0, 1], fitted to past scores only."""
 
+from typing import Protocol
+
 import numpy as np
 
+from torch_omni.core.forecaster import Batch
 from torch_omni.core.statistics import Statistics
 
-_WINDOW = 768
-_RECENT = 48
+WINDOW = 768
+RECENT = 48
 _JUMP = 6.0
-_TINY = 1e-300
+TINY = 1e-300
+
+
+class ScoreMap(Protocol):
+    """Gives each row a frame (centre, size), in which its score maps to [0, 1]."""
+
+    nonnegative: bool
+
+    def place(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """The (batch, 2) frames, NaN if unknown, and the (batch,) levels to start from."""
+
+    def to_unit(self, scores: np.ndarray, frames: np.ndarray) -> np.ndarray: ...
+
+    def from_unit(self, units: np.ndarray, frames: np.ndarray) -> np.ndarray: ...
+
+    def learn(self, batch: Batch, scores: np.ndarray, weight: np.ndarray) -> None: ...
 
 
 class ScoreScale(Statistics):
@@ -22,7 +40,7 @@ class ScoreScale(Statistics):
     def __init__(self, quantile: float, nonnegative: bool) -> None:
         super().__init__()
         self.quantile, self.nonnegative = quantile, nonnegative
-        self.window = np.zeros(_WINDOW)
+        self.window = np.zeros(WINDOW)
         self.filled = np.zeros((), np.int64)
         self.frame = np.full(2, np.nan)  # Unknown until the first score.
 
@@ -43,25 +61,33 @@ class ScoreScale(Statistics):
 
     def observe(self, scores: np.ndarray) -> None:
         scores = scores[np.isfinite(scores)]
-        kept = np.concatenate([self.window[: self.filled], scores])[-_WINDOW:]
-        if len(kept) > 2 * _RECENT and self._jumped(kept[:-_RECENT], kept[-_RECENT:]):
-            kept = kept[-_RECENT // 2 :]
+        kept = np.concatenate([self.window[: self.filled], scores])[-WINDOW:]
+        if has_jumped(kept, self.nonnegative):
+            kept = kept[-RECENT // 2 :]
         self.window[: len(kept)], self.filled[...] = kept, len(kept)
-        if not len(kept):
-            return
-        target = _quantile(kept, self.quantile)
-        centre = 0.0 if self.nonnegative else target
-        size = target if self.nonnegative else _quantile(np.abs(kept - centre), 0.5)
-        # Ties can leave no spread to measure.
-        self.frame[:] = centre, size or np.abs(kept - centre).mean() or abs(centre) or _TINY
-
-    def _jumped(self, old: np.ndarray, new: np.ndarray) -> bool:
-        centre = 0.0 if self.nonnegative else _quantile(old, 0.5)
-        old, new = np.abs(old - centre), np.abs(new - centre)
-        grown = _quantile(new, 0.5) > _JUMP * _quantile(old, 0.75)
-        return grown or _JUMP * _quantile(new, 0.9) < _quantile(old, 0.5)
+        if len(kept):
+            self.frame[:] = frame_at(kept, int(self.quantile * len(kept)), self.nonnegative)
 
 
-def _quantile(values: np.ndarray, share: float) -> float:
+def frame_at(scores: np.ndarray, rank: int, nonnegative: bool) -> tuple[float, float]:
+    """The (centre, size) that maps the score of this rank, counted from 0, to ½."""
+    target = float(np.partition(scores, rank)[rank])
+    centre = 0.0 if nonnegative else target
+    size = target if nonnegative else quantile_of(np.abs(scores - centre), 0.5)
+    # Ties can leave no spread to measure.
+    return centre, size or np.abs(scores - centre).mean() or abs(centre) or TINY
+
+
+def has_jumped(scores: np.ndarray, from_zero: bool) -> bool:
+    """Whether the latest scores lie much further from zero or the median, or much nearer."""
+    if len(scores) <= 2 * RECENT:
+        return False
+    sizes = np.abs(scores - (0.0 if from_zero else quantile_of(scores[:-RECENT], 0.5)))
+    old, new = sizes[:-RECENT], sizes[-RECENT:]
+    grown = quantile_of(new, 0.5) > _JUMP * quantile_of(old, 0.75)
+    return grown or _JUMP * quantile_of(new, 0.9) < quantile_of(old, 0.5)
+
+
+def quantile_of(values: np.ndarray, share: float) -> float:
     rank = int(share * len(values))
     return float(np.partition(values, rank)[rank])

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_omni.conformal.thresholds import ConformalPredictor, Threshold
+from torch_omni.conformal.thresholds import ConformalPredictor, Coverage, Threshold
 from torch_omni.core.border import to_numpy, to_tensor
 from torch_omni.core.draws import uniforms
 from torch_omni.core.forecast import Forecast
@@ -31,7 +31,8 @@ class SetPredictor(ConformalPredictor):
 
     Args:
         module: Any module with one output per row, or an `Oracle`. It learns the threshold.
-        coverage: The share of labels that should be in their set.
+        coverage: The share of labels that should be in their set. With several, the sets are
+            nested, and `members` is (batch, coverages, classes).
         levels: The number of thresholds on the grid. 64 by default.
         score: "lac" is 1 − p(label). "aps" is the mass of likelier classes plus a uniform share
             of the label's own.
@@ -41,7 +42,7 @@ class SetPredictor(ConformalPredictor):
     def __init__(
         self,
         module: nn.Module,
-        coverage: float = 0.9,
+        coverage: Coverage = 0.9,
         levels: int | None = None,
         *,
         score: Literal["lac", "aps"] = "lac",
@@ -68,7 +69,8 @@ class SetPredictor(ConformalPredictor):
         with np.errstate(divide="ignore", over="ignore"):
             odds = np.maximum(1 - remainder, 0) / remainder
         fields = self._thresholds(x, groups)
-        members = odds <= to_numpy(fields["threshold"])[:, None]
+        threshold = to_numpy(fields["threshold"])
+        members = (odds if threshold.ndim == 1 else odds[:, None]) <= threshold[..., None]
         return LabelSet(**fields, members=to_tensor(members, fields["value"]), odds=odds)
 
     def _mass_behind(self, chances: np.ndarray) -> np.ndarray:

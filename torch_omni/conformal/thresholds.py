@@ -1,20 +1,27 @@
 """Thresholds on a score that hold on every group: the swap reduction with the pinball loss."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_omni.conformal.scale import ScoreScale
+from torch_omni.conformal.row_scale import RowScale
+from torch_omni.conformal.scale import ScoreMap
 from torch_omni.core.border import to_exact_tensor, to_numpy
 from torch_omni.core.forecast import Forecast
-from torch_omni.core.inputs import Inputs, checked, count_rows
+from torch_omni.core.forecaster import Batch
+from torch_omni.core.inputs import Inputs, checked
 from torch_omni.core.isolation import IsolatedModule, isolated
 from torch_omni.errors import InputError
+from torch_omni.legacy.conformal import SharedScale, has_shared_scale
 from torch_omni.oracles import Oracle
 from torch_omni.swap import SwapForecaster
+from torch_omni.swap.base import SwapNote
+
+Coverage = float | Sequence[float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,81 +29,137 @@ class Threshold(Forecast):
     """A forecast whose `value` is a level in [0, 1], with that level in the score's own units.
 
     Attributes:
-        threshold: (batch,) float64. A score at or below it is covered. The top level, and any
-            row forecast before the first label, has an infinite threshold.
+        threshold: (batch,) float64, or (batch, coverages) for a list of them. A score at or below
+            it is covered. It is infinite at the top level, and while there are too few labels.
         frames: (batch, 2) the map from scores to [0, 1] in which each row was forecast.
+        others: For a list of coverages, the forecast for each but the last, which is this one.
     """
 
     threshold: Tensor = field(kw_only=True)
     frames: np.ndarray = field(kw_only=True, repr=False)
+    others: tuple["Threshold", ...] = field(kw_only=True, repr=False, default=())
+
+    @property
+    def parts(self) -> tuple["Threshold", ...]:
+        """The forecast for each coverage."""
+        return (*self.others, self)
 
 
 class ConformalPredictor(IsolatedModule):
-    """What the three predictors share. Each turns labels into scores in its own way."""
+    """What the three predictors share. Each turns labels into scores in its own way.
+
+    For a list of coverages, it learns the last itself and holds `others` for the rest. Each row's
+    thresholds are sorted, and each learner is told whether the threshold that was issued for its
+    coverage held, so that sorting leaves no bias uncorrected.
+    """
+
+    scale: ScoreMap
 
     def __init__(
         self,
         module: nn.Module,
-        coverage: float,
+        coverage: Coverage,
         levels: int | None,
         nonnegative: bool,
         options: dict[str, Any],
     ) -> None:
         super().__init__()
-        if not 0 < coverage < 1:
-            raise InputError(f"coverage must lie strictly between 0 and 1, not {coverage}.")
+        self.coverage, self.coverages = coverage, _checked_coverages(coverage)
         options = {"grid": "uniform", **options}
         if levels is None and isinstance(options["grid"], str) and not options.get("horizon"):
             levels = 64
-        self.coverage, self._is_oracle = coverage, isinstance(module, Oracle)
-        self.forecaster = SwapForecaster(module, levels, quantile=coverage, **options)
-        self.scale = ScoreScale(coverage, nonnegative)
+        *rest, own = self.coverages
+        self._is_oracle = isinstance(module, Oracle)
+        self.forecaster = SwapForecaster(module, levels, quantile=own, **options)
+        self.scale = RowScale(own, nonnegative)
+        others = [ConformalPredictor(module, each, levels, nonnegative, options) for each in rest]
+        self.others, self._others = nn.ModuleList(others), others
 
     def _thresholds(self, x: Inputs, groups: Any) -> dict[str, Any]:
         """Forecast a batch, and return the fields of its `Threshold`."""
-        size = count_rows(x)
-        # The target quantile is mapped to ½, so a module starts there. An oracle has its own start.
-        start = None if self._is_oracle else np.full(size, 0.5)
-        forecast = self.forecaster.predict(x, groups=groups, score=start)
-        frames = np.tile(self.scale.frame, (size, 1))
+        batch = self.forecaster._batch(x, None, groups)
+        frames, start = self.scale.place(batch)
+        # An oracle has its own start.
+        forecast = self.forecaster._forecast(
+            batch if self._is_oracle else replace(batch, score=start)
+        )
         threshold = self.scale.from_unit(self._levels(forecast), frames)
         threshold[np.isnan(frames[:, 0])] = np.inf
-        return {**vars(forecast), "threshold": self._beside(forecast, threshold), "frames": frames}
+        others = tuple(Threshold(**other._thresholds(x, groups)) for other in self._others)
+        if np.ndim(self.coverage):
+            every = np.column_stack([*(to_numpy(other.threshold) for other in others), threshold])
+            threshold = np.sort(every, axis=1)[:, np.argsort(self.coverages).argsort()]
+        issued = to_exact_tensor(threshold, forecast.value)
+        return {**vars(forecast), "threshold": issued, "frames": frames, "others": others}
 
     def _levels(self, forecast: Forecast) -> np.ndarray:
         return self.forecaster.points[to_numpy(forecast.level)]
-
-    @staticmethod
-    def _beside(forecast: Forecast, array: np.ndarray) -> Tensor:
-        return to_exact_tensor(array, forecast.value)
 
     def _scores(self, forecast: Any, y: Any) -> np.ndarray:
         """(batch,) the raw score of each checked label."""
         raise NotImplementedError
 
     def unit_scores(self, forecast: Threshold, y: Any) -> Tensor:
-        """(batch,) the labels' scores in [0, 1], on the scale of `forecast.value`, for metrics."""
-        return self._beside(forecast, self._to_unit(forecast, self._scores(forecast, y)))
+        """The labels' scores in [0, 1], on the scale of `forecast.value`, for metrics.
 
-    def _to_unit(self, forecast: Threshold, scores: np.ndarray) -> np.ndarray:
+        They are shaped like `forecast.threshold`. Each column belongs to one of `forecast.parts`.
+        """
+        units = np.column_stack(self._units(forecast, self._scores(forecast, y)))
+        return to_exact_tensor(units.reshape(forecast.threshold.shape), forecast.value)
+
+    def _units(self, forecast: Threshold, scores: np.ndarray) -> list[np.ndarray]:
+        each = zip(
+            (*self._others, self), forecast.parts, by_coverage(forecast.threshold), strict=True
+        )
+        return [learner._to_unit(part, scores, issued) for learner, part, issued in each]
+
+    def _to_unit(self, forecast: Threshold, scores: np.ndarray, issued: np.ndarray) -> np.ndarray:
         units = np.nan_to_num(self.scale.to_unit(scores, forecast.frames))
         level = self._levels(forecast)
-        # Rounding in the map must not move a score across the threshold that was issued.
+        # Neither rounding nor sorting may move a score across the threshold that was issued.
         missed = np.minimum(np.maximum(units, np.nextafter(level, 2)), 1)
-        return np.where(scores <= to_numpy(forecast.threshold), np.minimum(units, level), missed)
+        return np.where(scores <= issued, np.minimum(units, level), missed)
 
     @isolated
     def update(self, forecast: Threshold, y: Any, weight: Any = None) -> None:
         """Learn from (batch,) labels, with optional (batch,) weights. See `Forecaster.update`."""
-        if not isinstance(forecast, Threshold):
+        if not isinstance(forecast, Threshold) or len(forecast.others) != len(self._others):
             raise InputError("update takes what this predictor's predict returned.")
         size = len(forecast)
         scores = self._scores(forecast, y)
         weights = np.ones(size) if weight is None else checked("weight", weight, (size,), 0)
-        framed = ~np.isnan(forecast.frames[:, 0])
-        self.forecaster.update(forecast, self._to_unit(forecast, scores), weights * framed)
-        if weights.any():
-            self.scale.observe(scores[weights > 0])
+        each = (*self._others, self), forecast.parts, self._units(forecast, scores)
+        for learner, part, units in zip(*each, strict=True):
+            learner.forecaster.update(part, units, weights * ~np.isnan(part.frames[:, 0]))
+            learner.scale.learn(_batch(part), scores, weights)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if (saved := state.get(prefix + "scale._extra_state")) is not None:
+            kind = SharedScale if has_shared_scale(saved) else RowScale
+            self.scale = kind(self.coverages[-1], self.scale.nonnegative)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def by_coverage(issued: Tensor) -> np.ndarray:
+    """(coverages, batch) from (batch,) or (batch, coverages)."""
+    return np.atleast_2d(to_numpy(issued).T)
+
+
+def _batch(forecast: Forecast) -> Batch:
+    assert isinstance(forecast.notes, SwapNote)
+    return forecast.notes.batch
+
+
+def _checked_coverages(coverage: Coverage) -> tuple[float, ...]:
+    try:
+        shares = tuple(float(share) for share in np.atleast_1d(coverage).tolist())
+    except (TypeError, ValueError):
+        shares = ()
+    if not shares or not all(0 < share < 1 for share in shares):
+        raise InputError(f"coverage must lie strictly between 0 and 1, not {coverage}.")
+    if len(set(shares)) < len(shares):
+        raise InputError(f"Each coverage may be given once, but these are {coverage}.")
+    return shares
 
 
 class ThresholdPredictor(ConformalPredictor):
@@ -105,6 +168,7 @@ class ThresholdPredictor(ConformalPredictor):
     Args:
         module: Any module with one output per row, or an `Oracle`.
         coverage: The share of scores that should fall at or below their threshold, the paper's q.
+            With several, `threshold` has a column for each, and they never cross.
         levels: The number of thresholds on the grid. 64 by default.
         nonnegative: Whether scores are never negative. If so, they are resolved in ratios.
         **options: Those of `SwapForecaster`, such as `groups`, `reduction` and `seed`.
@@ -113,7 +177,7 @@ class ThresholdPredictor(ConformalPredictor):
     def __init__(
         self,
         module: nn.Module,
-        coverage: float = 0.9,
+        coverage: Coverage = 0.9,
         levels: int | None = None,
         *,
         nonnegative: bool = False,

@@ -1,13 +1,16 @@
 """The charts of a conformal run."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from torch_omni.report import canvas
 from torch_omni.report.canvas import Chart, column
+from torch_omni.report.text import percent, size
 from torch_omni.report.verdicts import Summary
 
 _SHOWN_GROUPS = 12
@@ -15,8 +18,8 @@ _TARGET_LINE: dict[str, Any] = {"color": canvas.INK, "linewidth": 0.7, "linestyl
 
 
 def ranked_groups(summary: Summary) -> list[Summary]:
-    """The group that is furthest from the target, then the others by strength of evidence."""
-    return sorted(summary["groups"], key=lambda g: (g != summary["worst_group"], -g["evidence"]))
+    """By strength of evidence, as in the audit."""
+    return sorted(summary["groups"], key=lambda group: -group["evidence"])
 
 
 def _coverage_by_group(summary: Summary) -> Figure:
@@ -73,6 +76,70 @@ def _over_time(summary: Summary, name: str) -> Figure:
     return figure
 
 
+def _fan(summary: Summary) -> Figure:
+    figure, axes = canvas.new_axes("round", "label")
+    fan, entries = summary["fan"], summary["coverages"]
+    rounds, label = np.array(fan["round"]), np.array(fan["label"])
+    lower, upper = (np.array(fan[end], dtype=float) for end in ("lower", "upper"))
+    every = np.concatenate([label, lower.ravel(), upper.ravel()])
+    low, high = np.nanmin(every), np.nanmax(every)
+    margin = 0.04 * (high - low) or abs(high) or 1.0
+    low, high = low - margin, high + margin
+    shades = colormaps["Blues"](np.linspace(0.75, 0.2, len(entries)))
+    for at in reversed(range(len(entries))):
+        ends = np.nan_to_num(lower[at], nan=low), np.nan_to_num(upper[at], nan=high)
+        name = percent(entries[at]["target_coverage"])
+        axes.fill_between(rounds, *ends, step="mid", color=shades[at], linewidth=0, label=name)
+    missed = (label < lower[-1]) | (label > upper[-1])
+    axes.scatter(rounds, label, 5, np.where(missed, canvas.ORANGE, canvas.INK), linewidths=0)
+    axes.set_ylim(low, high)
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.yaxis.set_major_formatter("{x:.4g}")
+    figure.legend(loc="upper left", ncols=5, borderaxespad=0.1, columnspacing=1.0)
+    return figure
+
+
+def _coverage_by_target(summary: Summary) -> Figure:
+    entries, size_name = summary["coverages"], summary["size_name"]
+    names = [
+        f"{percent(entry['target_coverage'])}: covers {percent(entry['coverage'])}, "
+        f"median {size_name} {size(entry['median_' + size_name.replace(' ', '_')])}"
+        for entry in entries
+    ]
+    figure, axes = canvas.row_axes(names, "coverage − target", top=0.1)
+    for row, entry in enumerate(entries):
+        target, worst = entry["target_coverage"], entry["worst_group"]
+        fill = "white" if worst["explained_by_chance"] else canvas.ORANGE
+        axes.hlines(row, worst["low"] - target, worst["high"] - target, canvas.ORANGE, alpha=0.4)
+        axes.scatter(worst["coverage"] - target, row, 30, fill, edgecolors=canvas.ORANGE, zorder=3)
+        axes.scatter(entry["coverage"] - target, row, 30, canvas.BLUE, zorder=3)
+        axes.vlines(0, row - 0.18, row + 0.18, canvas.INK, linewidth=0.7)
+    canvas.as_percent(axes.xaxis)
+    return figure
+
+
+def _nested_charts(summary: Summary) -> Iterator[Chart]:
+    if "fan" in summary:
+        yield Chart(
+            "fan",
+            "The latest intervals",
+            "Each band was issued before its label, which is a dot. An orange dot lies outside "
+            "the widest band. An unbounded band fills the height.",
+            partial(_fan, summary),
+            main=True,
+        )
+    if "coverages" in summary:
+        yield Chart(
+            "coverage_by_target",
+            "Each coverage",
+            "Blue is all rows. Orange is the worst group, with its 95% interval, and is hollow "
+            "if within chance. The rest of this page describes the "
+            f"{percent(summary['target_coverage'])} target.",
+            partial(_coverage_by_target, summary),
+            main=True,
+        )
+
+
 def coverage_charts(summary: Summary) -> list[Chart]:
     """The charts in page order."""
     size_name = summary["size_name"]
@@ -91,6 +158,7 @@ def coverage_charts(summary: Summary) -> list[Chart]:
         ),
     ]
     return [
+        *_nested_charts(summary),
         Chart(
             "coverage_by_group",
             "Coverage by group",

@@ -6,6 +6,7 @@ Only the standard library is imported here, so that `--help` answers at once.
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
+from torch_omni.errors import InputError
 from torch_omni.streams.options import ImageOptions, TableFormat
 
 
@@ -176,11 +177,12 @@ class ConformalConfig(StreamConfig):
 
     Args:
         prediction: A column with a model's predictions, or two (low,high) from a quantile
-            regression. By default a point predictor is learned online.
+            regression. By default the mean is forecast online.
         spread: A column with the predicted size of the error, by which residuals are divided.
         lean: Whether an interval reaches further to the side on which a given prediction has been
             erring. If false, it is symmetric.
-        coverage: The share of rows that should be covered.
+        coverage: The share of rows that should be covered. Several, such as 0.5,0.8,0.95, give
+            nested intervals or sets.
         classifier: For images, an import path or file.py:Name that builds a trained classifier.
         set_score: The score behind label sets.
     """
@@ -190,9 +192,22 @@ class ConformalConfig(StreamConfig):
     prediction: list[str] = field(default_factory=list)
     spread: str | None = None
     lean: bool = True
-    coverage: float = 0.9
+    coverage: Any = 0.9
     classifier: Any = None
     set_score: Literal["lac", "aps"] = "lac"
+
+    def __post_init__(self) -> None:
+        """Make `coverage` a number or a rising list, so that its spelling does not matter."""
+        given = self.coverage.tolist() if hasattr(self.coverage, "tolist") else self.coverage
+        items = given if isinstance(given, list | tuple) else str(given).strip("[]").split(",")
+        try:
+            shares = sorted({float(item) for item in items})
+        except (TypeError, ValueError):
+            raise InputError(
+                f"coverage must be a number between 0 and 1, or several such as 0.5,0.8,0.95, "
+                f"not {given!r}."
+            ) from None
+        self.coverage = shares[0] if len(shares) == 1 else shares
 
 
 @dataclass(kw_only=True)

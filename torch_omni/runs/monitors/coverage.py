@@ -21,7 +21,8 @@ class CoverageMonitor(Monitor):
     """Measures coverage and size, overall, by group and by threshold.
 
     A small group's coverage is mostly noise, so `worst_group_gap` counts only groups with 300
-    rows, or a tenth of all rows if that is fewer. Every group is tested against chance.
+    rows, or a tenth of all rows if that is fewer. Every group is tested against chance, and
+    `worst_group` is the one with the strongest evidence.
 
     Args:
         grid: (levels,) the thresholds, on the scale of the scores.
@@ -151,7 +152,7 @@ class CoverageMonitor(Monitor):
             "target_coverage": self._target,
             "size_name": self._size_name,
             **self._curves(totals),
-            "worst_group": groups[int(self._gaps(totals)[listed].argmax())] if groups else None,
+            "worst_group": groups[int(deviate[listed].argmax())] if groups else None,
             "groups_tested": len(groups),
             "groups_beyond_chance": sum(not group["explained_by_chance"] for group in groups),
             "levels": records(level=self._grid, **_coverage_columns(cells[:, :, 0])),

@@ -1,5 +1,6 @@
 """The targets of `conformal`: intervals for tables, and label sets for images."""
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -9,11 +10,12 @@ from torch import Tensor, nn
 
 from torch_omni.conformal import Interval, IntervalPredictor, LabelSet, SetPredictor, Threshold
 from torch_omni.conformal.lean import Lean
-from torch_omni.conformal.regressor import OnlineRegressor
-from torch_omni.conformal.thresholds import ConformalPredictor
+from torch_omni.conformal.thresholds import ConformalPredictor, by_coverage
 from torch_omni.core.forecast import Forecast
 from torch_omni.core.inputs import to_numpy
-from torch_omni.errors import InputError
+from torch_omni.errors import InputError, OutlierWarning
+from torch_omni.legacy.conformal import OnlineRegressor
+from torch_omni.means import MeanForecaster
 from torch_omni.oracles.anatomy import private_copy
 from torch_omni.runs.config import ConformalConfig
 from torch_omni.runs.importing import build_network
@@ -27,6 +29,7 @@ from torch_omni.runs.targets.base import (
     shown_groups,
 )
 from torch_omni.streams.examples import Examples
+from torch_omni.streams.table_stream import make_encoder
 
 if TYPE_CHECKING:
     from torch_omni.runs.monitors import Monitor
@@ -48,43 +51,74 @@ class _ConformalTarget(Target):
         assert isinstance(forecasts[0], Threshold)
         self.predictor.update(forecasts[0], label, weight)
 
-    def _scored(self, forecast: Threshold, label: np.ndarray) -> Record:
-        unit_score = self.predictor.unit_scores(forecast, np.nan_to_num(label))
-        level = monitor_level(self.predictor.forecaster, forecast)
-        return {"level": to_numpy(level), "unit_score": to_numpy(unit_score)}
+    def _columns(self, *names: str) -> tuple[str, ...]:
+        """The names as they are for one coverage, and for several as in lower_0.8."""
+        coverages = self.predictor.coverages
+        ends = [f"_{coverage}" for coverage in coverages] if len(coverages) > 1 else [""]
+        return tuple(name + end for end in ends for name in names)
+
+    def _record(self, **values: Any) -> Record:
+        """A column for each row of the (coverages, batch) values."""
+        return {
+            column: row
+            for name, rows in values.items()
+            for column, row in zip(self._columns(name), rows, strict=True)
+        }
+
+    def _scored(self, forecast: Threshold, label: np.ndarray, covered: np.ndarray) -> Record:
+        units = by_coverage(self.predictor.unit_scores(forecast, np.nan_to_num(label)))
+        levels = [to_numpy(monitor_level(self.predictor.forecaster, f)) for f in forecast.parts]
+        return self._record(covered=covered, level=np.array(levels), unit_score=units)
 
     def make_monitor(self, schema: Schema, seed: int, distributed: bool) -> "Monitor":
         from torch_omni.runs.monitors import CoverageMonitor
+        from torch_omni.runs.monitors.nested import NestedMonitor
 
-        return CoverageMonitor(
-            grid=monitor_grid(self.predictor.forecaster),
-            num_groups=schema.audit_count,
-            coverage=self.predictor.coverage,
-            size_name=self.size_name,
-            distributed=distributed,
-        )
+        coverages = self.predictor.coverages
+        options: dict[str, Any] = {
+            "grid": monitor_grid(self.predictor.forecaster),
+            "num_groups": schema.audit_count,
+            "size_name": self.size_name,
+            "distributed": distributed,
+        }
+        if len(coverages) > 1:
+            return NestedMonitor(coverages, **options)
+        return CoverageMonitor(coverage=coverages[0], **options)
 
     def measure(self, record: dict[str, Tensor]) -> dict[str, object]:
         names = ("level", "covered", "size", "unbounded")
-        return {"score": record["unit_score"], **{name: record[name] for name in names}}
+        return {"score": self._read(record, "unit_score")} | {
+            n: self._read(record, n) for n in names
+        }
+
+    def _read(self, record: dict[str, Tensor], name: str) -> Tensor:
+        """(batch,), or (batch, coverages) for several."""
+        return torch.stack([record[column] for column in self._columns(name)], 1).squeeze(1)
 
 
 class IntervalTarget(_ConformalTarget):
-    """Intervals around the table's predictions, which may `lean`, or around a `regressor`'s."""
+    """Intervals around the table's predictions, which may `lean`, or around a `regressor`'s.
+
+    Args:
+        width: How many of x's first columns `predictor` and `lean` read. By default all.
+    """
 
     name, size_name = "interval", "width"
-    file_name, outputs = "intervals.csv", ("lower", "upper", "prediction")
+    file_name = "intervals.csv"
+    outputs: tuple[str, ...] = ("lower", "upper", "prediction")
     predictor: IntervalPredictor
 
     def __init__(
         self,
         predictor: IntervalPredictor,
         *,
-        regressor: OnlineRegressor | None = None,
+        regressor: MeanForecaster | OnlineRegressor | None = None,
         lean: Lean | None = None,
+        width: int | None = None,
     ) -> None:
         super().__init__()
-        self.predictor, self.regressor, self.lean = predictor, regressor, lean
+        self.predictor, self.regressor, self.lean, self.width = predictor, regressor, lean, width
+        self.outputs = (*self._columns("lower", "upper"), "prediction")
 
     @classmethod
     def from_config(
@@ -92,69 +126,89 @@ class IntervalTarget(_ConformalTarget):
     ) -> Self:
         if config.classifier is not None:
             raise InputError("--classifier gives label sets for images. A table gets intervals.")
-        module = building.network(config, schema.shape, config.coverage)
+        # Features of recent rows are 0 when a run is served frozen, which only the centre's
+        # ensemble is trained for.
+        shape = (make_encoder(schema.layout()).recent_columns.start,)
+        module = building.network(config, shape, _last(config.coverage))
         quantiles, leans = len(config.prediction) == 2, config.lean and len(config.prediction) == 1
         scaled = config.spread or leans
+        options = building.swap_options(config, schema, distributed)
         predictor = IntervalPredictor(
             module,
             config.coverage,
             config.levels,
             score="quantile" if quantiles else "normalised" if scaled else "absolute",
-            **building.swap_options(config, schema, distributed),
+            **options,
         )
-        module = building.trainable(module, config, schema.shape)
-        options = {"seed": config.seed, "distributed": distributed}
-        if not config.prediction:
-            return cls(predictor, regressor=OnlineRegressor(module, **options))
-        return cls(predictor, lean=Lean(module, **options) if leans else None)
+        module = building.trainable(module, config, shape)
+        shared: dict[str, Any] = {"seed": config.seed, "distributed": distributed}
+        if config.prediction:
+            return cls(predictor, lean=Lean(module, **shared) if leans else None, width=shape[0])
+        if schema.layout().get("plain_centre"):
+            return cls(predictor, regressor=OnlineRegressor(module, **shared))
+        module, replay, history = building.networks(config, schema)
+        module = building.trainable(module, config, shape)
+        shared |= {"groups": schema.group_count, "tracker": config.tracker}
+        # Coverage does not rest on the centre's calibration, so a guard would only add noise.
+        centre = MeanForecaster(module, replay=replay, guard=False, **shared)
+        target = cls(predictor, regressor=centre, width=shape[0])
+        target.history = history
+        return target
 
     def predict(self, examples: Examples) -> list[Forecast]:
-        columns, helpers = examples.columns, []
-        if self.regressor is not None:
-            prediction, held = self.regressor.predict(examples.x)
+        columns, helpers, x = examples.columns, list[Forecast](), examples.x[:, : self.width]
+        groups = shown_groups(examples, self.predictor.forecaster.groups)
+        if isinstance(self.regressor, MeanForecaster):
+            helpers.append(self.regressor.predict(examples.x, groups=groups))
+            prediction = to_numpy(helpers[0].value)
+        elif self.regressor is not None:
+            prediction, held = self.regressor.predict(x)
             helpers.append(held)
         elif "high prediction" in columns:
             prediction = np.column_stack([columns["prediction"], columns["high prediction"]])
         else:
             prediction = columns["prediction"]
-        groups = shown_groups(examples, self.predictor.forecaster.groups)
         spread = columns.get("spread")
         if self.lean is not None:
-            sides, held = self.lean.predict(examples.x, prediction)
+            sides, held = self.lean.predict(x, prediction)
             spread = sides if spread is None else sides * spread[:, None]
             helpers.append(held)
-        interval = self.predictor.predict(examples.x, prediction, spread=spread, groups=groups)
-        return [interval, *helpers]
+        return [self.predictor.predict(x, prediction, spread=spread, groups=groups), *helpers]
 
     def learn(self, forecasts: list[Forecast], label: np.ndarray, weight: np.ndarray) -> None:
         super().learn(forecasts, label, weight)
         if (helper := self.regressor or self.lean) is not None:
-            helper.update(forecasts[1], label, weight)
+            with warnings.catch_warnings():
+                # Only the centre learns an outlier as a smaller label. Coverage counts it in full.
+                warnings.simplefilter("ignore", OutlierWarning)
+                helper.update(forecasts[1], label, weight)
 
     def record(self, examples: Examples, forecasts: list[Forecast]) -> Record:
         interval = forecasts[0]
         assert isinstance(interval, Interval)
-        lower, upper = to_numpy(interval.lower), to_numpy(interval.upper)
-        return {
-            "lower": lower,
-            "upper": upper,
-            "prediction": interval.ends.mean(1),
-            "size": upper - lower,
-            "unbounded": np.isinf(upper),
-        }
+        lower, upper = by_coverage(interval.lower), by_coverage(interval.upper)
+        ends = self._record(lower=lower, upper=upper, size=upper - lower, unbounded=np.isinf(upper))
+        return {**ends, "prediction": interval.ends.mean(1)}
 
     def score(self, forecasts: list[Forecast], label: np.ndarray) -> Record:
         interval = forecasts[0]
         assert isinstance(interval, Interval)
-        covered = (to_numpy(interval.lower) <= label) & (label <= to_numpy(interval.upper))
-        return {"covered": covered, **self._scored(interval, label)}
+        covered = (by_coverage(interval.lower) <= label) & (label <= by_coverage(interval.upper))
+        return self._scored(interval, label, covered)
+
+    def measure(self, record: dict[str, Tensor]) -> dict[str, object]:
+        if len(self.predictor.coverages) == 1:
+            return super().measure(record)
+        ends = [self._read(record, name) for name in ("lower", "upper")]
+        return super().measure(record) | {"fan": torch.column_stack([record["label"], *ends])}
 
 
 class LabelSetTarget(_ConformalTarget):
     """Label sets for a frozen classifier. The oracle sees its probabilities, largest first."""
 
     name, size_name = "label set", "set size"
-    file_name, outputs = "sets.csv", ("set", "size")
+    file_name = "sets.csv"
+    outputs: tuple[str, ...] = ("set", "size")
     predictor: SetPredictor
 
     def __init__(
@@ -162,7 +216,7 @@ class LabelSetTarget(_ConformalTarget):
     ) -> None:
         super().__init__()
         self.predictor, self.class_names = predictor, np.array(class_names, object)
-        self.classifier = classifier
+        self.classifier, self.outputs = classifier, self._columns("set", "size")
 
     @classmethod
     def accepts(cls, config: Any, images: bool) -> bool:
@@ -180,7 +234,7 @@ class LabelSetTarget(_ConformalTarget):
             raise InputError("Label sets for images need a trained --classifier.")
         classes = schema.layout()["classes"]
         predictor = SetPredictor(
-            building.network(config, (len(classes),), config.coverage),
+            building.network(config, (len(classes),), _last(config.coverage)),
             config.coverage,
             config.levels,
             score=config.set_score,
@@ -207,13 +261,25 @@ class LabelSetTarget(_ConformalTarget):
 
         sets = forecasts[0]
         assert isinstance(sets, LabelSet)
-        members = to_numpy(sets.members)
-        names = [spreadsheet_safe("|".join(self.class_names[row])) for row in members]
-        return {"set": np.array(names, object), "size": members.sum(1), "unbounded": members.all(1)}
+        members = _members(sets)
+        names = [
+            [spreadsheet_safe("|".join(self.class_names[row])) for row in rows] for rows in members
+        ]
+        return self._record(
+            set=np.array(names, object), size=members.sum(2), unbounded=members.all(2)
+        )
 
     def score(self, forecasts: list[Forecast], label: np.ndarray) -> Record:
         sets = forecasts[0]
         assert isinstance(sets, LabelSet)
         classes = np.nan_to_num(label).astype(np.int64)
-        covered = to_numpy(sets.members)[np.arange(len(label)), classes]
-        return {"covered": covered, **self._scored(sets, label)}
+        return self._scored(sets, label, _members(sets)[:, np.arange(len(label)), classes])
+
+
+def _members(sets: LabelSet) -> np.ndarray:
+    """(coverages, batch, classes)."""
+    return to_numpy(sets.members).reshape(len(sets), len(sets.parts), -1).swapaxes(0, 1)
+
+
+def _last(coverage: float | list[float]) -> float:
+    return coverage[-1] if isinstance(coverage, list) else coverage

@@ -111,3 +111,20 @@ def test_every_rank_holds_the_same_state_and_matches_one_process(tmp_path, monke
         if name != "batch statistics":  # Those are taken over each rank's share, as in DDP.
             assert first[name]["values"] == alone["values"], name
             assert first[name]["weights"] == pytest.approx(alone["weights"], abs=1e-6), name
+
+
+@pytest.mark.parametrize(("task", "loss"), [("multiclass", "brier"), ("mean", "rmse")])
+def test_two_processes_forecast_classes_and_means_as_one_does(tmp_path, task, loss):
+    # The ninth class comes late, so the forecaster is widened.
+    rows = [
+        r | {"y": r["age"] // 7 if at > 99 else r["age"] // 20}
+        for at, r in enumerate(table_rows(257))
+    ]
+    table = write_table(tmp_path / "t.csv", rows)
+    process = start(table, tmp_path / "team", "--task", task, "--trainer.devices", "2")
+    alone = torch_omni.run(table, target="y", task=task, out=tmp_path / "alone", **QUIET)
+    errors = process.communicate(timeout=240)[1]
+    assert process.returncode == 0, errors
+    team = json.loads((tmp_path / "team" / "metrics.json").read_text())
+    assert team["labelled_rows"] == 257 and team[loss] == pytest.approx(alone[loss], rel=1e-3)
+    assert team["worst_group"]["sigma"] == pytest.approx(alone["worst_group"]["sigma"], rel=0.05)

@@ -1,0 +1,14 @@
+# Which of ten garments is this? One CNN, and a last layer for each band.
+#   torch-omni run --config configs/fashion_mnist_classes.yaml
+data: fashion-mnist
+task: multiclass
+network: cnn
+shared_trunk: trained
+guide_optimizer: {lr: 0.02}
+images:
+  drift:
+    - {start: 0, name: clean}
+    - {start: 0.2, ramp: 0.05, rotation: 45, name: rotated}
+    - {start: 0.4, noise: 0.3, name: noisy}
+    - {start: 0.6, brightness: 0.4, name: dim}
+    - {start: 0.8, prior: {0: 3, 6: 3}, name: more shirts}

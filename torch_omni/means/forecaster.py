@@ -37,7 +37,7 @@ _OUTLIER = (
 class Real(Mean):
     """The squared loss on the whole real line."""
 
-    rates: ClassVar = {"identity": ((0.03, 1.0), (0.008, 1.0))}
+    rates: ClassVar = {"identity": ((0.03, 1.0), (0.003, 1.0))}
 
     def __init__(self) -> None:
         super().__init__("identity")

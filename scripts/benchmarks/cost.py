@@ -1,39 +1,49 @@
 """The cost of a round, as ratios of things timed in turn."""
 
-import gzip
-import os
-import tempfile
 import time
 from collections.abc import Callable, Iterator
-from functools import partial
 from itertools import cycle
-from pathlib import Path
 from statistics import median
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
-import torch_omni
 from benchmarks.methods import ours, wabbit
-from benchmarks.tables import SETTINGS, Table
-from torch_omni import SwapForecaster
+from benchmarks.tables import Table
+from torch_omni import MulticlassForecaster, SwapForecaster
 from torch_omni.core.inputs import map_tensors
 from torch_omni.networks import CNN
 
 Round = Callable[[Tensor, Tensor], None]
-REPEATS = 15
+REPEATS = 9
 
 
 def seconds(work: Callable[[], Any]) -> float:
-    start = time.perf_counter()
+    start = time.process_time()
     work()
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
-def mlp() -> nn.Module:
+def mlp(*layers: nn.Module) -> nn.Module:
     torch.manual_seed(0)
-    return nn.Sequential(nn.Linear(190, 64), nn.ReLU(), nn.Linear(64, 1))
+    return nn.Sequential(nn.Linear(190, 64), *(layers or [nn.ReLU()]), nn.Linear(64, 1))
+
+
+def normed() -> nn.Module:
+    return mlp(nn.LayerNorm(64), nn.LeakyReLU(), nn.Dropout(0.1))
+
+
+class Custom(nn.Module):
+    """The same layers in a class of the user's own, which the fast path does not know."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.layers = normed()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.layers(x)
 
 
 class Alone:
@@ -47,20 +57,24 @@ class Alone:
         with torch.no_grad():
             self.module(x).sigmoid()
         self.optimizer.zero_grad()
-        logits = self.module(x)[:, 0]
-        nn.functional.binary_cross_entropy_with_logits(logits, y, reduction="sum").backward()
+        logits = self.module(x).squeeze(1)
+        loss = cross_entropy if logits.ndim == 2 else binary_cross_entropy_with_logits
+        loss(logits, y, reduction="sum").backward()
         self.optimizer.step()
 
 
-def playing(forecaster: SwapForecaster) -> Round:
+def playing(forecaster: SwapForecaster | MulticlassForecaster) -> Round:
     return lambda x, y: forecaster.update(forecaster.predict(x), y)
 
 
-def compare(first: Round, second: Round, shape: tuple[int, ...], rounds: int) -> list[str]:
+def compare(
+    first: Round, second: Round, shape: tuple[int, ...], rounds: int, classes: int = 0
+) -> list[str]:
     """The median ratio of the two times, and each one's time for a round."""
     torch.manual_seed(0)
     x = 0.3 * torch.randn(rounds * (REPEATS + 1), *shape)
-    y = torch.bernoulli(x.flatten(2)[..., :30].sum(2).sigmoid())
+    flat = x.flatten(2)
+    y = flat[..., :classes].argmax(2) if classes else flat[..., :30].sum(2).sigmoid().bernoulli()
 
     def timer(play: Round) -> Callable[[], float]:
         batches = cycle(zip(x, y, strict=True))
@@ -89,54 +103,49 @@ def _state_bytes(*states: Any) -> int:
     return sum(sizes)
 
 
-def _loop_seconds_per_row(table: Table, folder: Path) -> Callable[[], float]:
-    """The difference between a whole run and a short one, which leaves start-up out."""
-    short, lines = folder / "short.csv", gzip.decompress(table.path.read_bytes()).splitlines(True)
-    short.write_bytes(b"".join(lines[:5001]))
-
-    def run(path: Path) -> None:
-        out, quiet = tempfile.mkdtemp(dir=folder), {"progress": False}
-        torch_omni.run(
-            path, out=out, wandb={"mode": "offline"}, trainer=quiet, **SETTINGS[table.name]
-        )
-
-    rows = len(table.examples) - 5000
-    return lambda: (seconds(partial(run, table.path)) - seconds(partial(run, short))) / rows
-
-
 def ratios(table: Table) -> Iterator[list[str]]:
     yield ["Measure", "Ratio", "Measured"]
-    for batch, rounds in ((1, 500), (32, 100)):
-        for guide in (True, False):
-            both = playing(SwapForecaster(mlp(), guide=guide)), Alone(mlp())
-            name = (
-                f"Batch {batch}, {'with' if guide else 'without'} the guide, against the MLP alone"
-            )
-            yield [name, *compare(*both, (batch, 190), rounds)]
-    many, few = (playing(SwapForecaster(mlp(), levels)) for levels in (1024, 16))
-    yield ["1,024 levels against 16, batch 1", *compare(many, few, (1, 190), 500)]
+    yield from dense_networks()
+    yield from against_wabbit(table)
+    yield from shared_trunks()
 
+
+def dense_networks() -> Iterator[list[str]]:
+    for name, build, batch, rounds in (
+        ("The MLP, batch 1", mlp, 1, 150),
+        ("The MLP, batch 32", mlp, 32, 50),
+        ("With LayerNorm, LeakyReLU and Dropout, batch 32", normed, 32, 50),
+        ("The same inside a class of your own (`vmap`), batch 32", Custom, 32, 30),
+    ):
+        both = playing(SwapForecaster(build())), Alone(build())
+        yield [name, *compare(*both, (batch, 190), rounds)]
+    many, few = (playing(SwapForecaster(mlp(), levels)) for levels in (1024, 16))
+    yield ["1,024 levels against 16, batch 1", *compare(many, few, (1, 190), 150)]
+
+
+def against_wabbit(table: Table) -> Iterator[list[str]]:
     rows = len(table.examples)
+    theirs = wabbit(table, 256)
     speeds = _in_turn(
         lambda: rows / seconds(ours(table, 0, 256)),
-        lambda: rows / seconds(wabbit(table, 256)),
+        lambda: rows / seconds(theirs),
         "{:,.0f}".format,
+        3,
     )
-    yield [f"Rows a second at batch 256 on `{table.name}`, against Vowpal Wabbit", *speeds]
-    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
-    with tempfile.TemporaryDirectory() as folder:
-        loop = _in_turn(
-            _loop_seconds_per_row(table, Path(folder)),
-            lambda: seconds(ours(table, 0, 32)) / rows,
-            lambda value: f"{value * 1e6:.0f} µs a row",
-            repeats=5,
-        )
-    yield ["The whole `run` loop against the bare forecaster, batch 32", *loop]
+    yield [
+        f"Lean learner's rows a second on `{table.name}`, batch 256, to Vowpal Wabbit's",
+        *speeds,
+    ]
 
+
+def shared_trunks() -> Iterator[list[str]]:
     shared, alone = SwapForecaster(CNN(), shared_trunk="trained"), Alone(CNN())
     name = "The CNN with a shared trunk against that CNN alone"
-    yield [f"{name}, time", *compare(playing(shared), alone, (32, 1, 28, 28), 30)]
+    yield [f"{name}, time", *compare(playing(shared), alone, (32, 1, 28, 28), 15)]
     held = _state_bytes(shared.state_dict())
     needed = _state_bytes(alone.module.state_dict(), alone.optimizer.state_dict())
     sizes = f"{held / 1e3:,.0f} kB against {needed / 1e3:,.0f} kB"
     yield [f"{name}, weights and optimiser state", f"{held / needed:.2f}×", sizes]
+    many = playing(MulticlassForecaster(CNN(outputs=100), 100, shared_trunk="trained"))
+    timed = compare(many, Alone(CNN(outputs=100)), (256, 1, 28, 28), 3, classes=100)
+    yield ["100 classes with a shared trunk against that CNN alone, batch 256", *timed]

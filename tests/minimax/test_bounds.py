@@ -41,19 +41,23 @@ def play(forecaster):
 
 def test_the_finite_class_forecaster_meets_its_l2_bound():
     forecaster = FiniteClassForecaster(FUNCTIONS, ROUNDS)
-    metric = metrics.MulticalibrationError(FUNCTIONS, grid=forecaster.points.tolist())
     forecast, label, functions = play(forecaster)
-    metric.update(forecast, label, functions)
-    error = metric.compute()["l2"].item()
-    printed = (3 * math.log(ROUNDS) + 4 * math.sqrt(math.log(FUNCTIONS)) + 1) / math.sqrt(ROUNDS)
-    assert error <= printed < 0.27
 
-    # The two steps of its proof are far tighter: the telescoping lemma, then the learner's regret.
+    def l2_error(forecast):
+        metric = metrics.MulticalibrationError(FUNCTIONS, grid=forecaster.points.tolist())
+        metric.update(forecast, label, functions)
+        return metric.compute()["l2"].item()
+
+    # The printed bound is 0.26 here, which even a constant meets. The steps of its proof are far
+    # tighter: the telescoping lemma, then the learner's regret.
+    error = l2_error(forecast)
     visits = forecast.unique(return_counts=True)[1].tolist()
     harmonic = sum(1 + sum(1 / n for n in range(1, count)) for count in visits)
     largest = forecaster.learner.totals.max()
     assert ROUNDS * error <= harmonic + 2 * largest
     assert largest <= 4 * math.sqrt(ROUNDS * math.log(FUNCTIONS)) + ROUNDS / (2 * STEPS)
+    for poor in (label.mean().expand(ROUNDS), (forecast + 0.5) / 2):
+        assert ROUNDS * l2_error(poor) > harmonic + 2 * largest
 
 
 @pytest.fixture(scope="module")
@@ -90,15 +94,18 @@ def test_the_v_forecaster_meets_its_bound_for_proper_and_bi_monotone_losses(v_tr
         return -(y * action + (1 - y) * (1 - action)) / (action**2 + (1 - action) ** 2).sqrt()
 
     losses = ["squared", spherical, "v:0.37", "absolute", "cost:0.2:1", "lp:4", concave, staircase]
-    metric = metrics.OmnipredictionRegret(losses, FUNCTIONS)
-    metric.update(*v_transcript)
-    regret = metric.compute()["regret"].item()
-    logarithm = math.log(2 * FUNCTIONS * (2 * STEPS) ** 2 / 0.1)
-    # Losses lie in [−1, 1], so the trivial bound is 2.
-    assert regret <= 32 * math.sqrt(logarithm / ROUNDS) + 4 / STEPS < 1.01
-    # The theorem's argument, at the regret that was measured: each of two level sets adds at most
-    # twice the V-shaped regret, and the grids add 4/m.
-    assert regret <= 4 * worst_conditional_regret(*v_transcript) / ROUNDS + 4 / STEPS
+    forecast, label, functions = v_transcript
+
+    def regret(forecast):
+        metric = metrics.OmnipredictionRegret(losses, FUNCTIONS)
+        metric.update(forecast, label, functions)
+        return metric.compute()["regret"].item()
+
+    # The printed bound is 1 here, which anything meets. So this is the theorem's argument at the
+    # regret that was measured: each of two level sets adds at most twice the V-shaped regret, and
+    # the grids add 4/m.
+    bound = 4 * worst_conditional_regret(*v_transcript) / ROUNDS + 4 / STEPS
+    assert regret(forecast) <= bound < regret(label.mean().expand(ROUNDS))
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -9,8 +9,9 @@ import torch
 from torch import nn, optim
 
 from tests.support import logistic_stream, play, small_network, snapshot
-from torch_omni import Oracle, PlainForecaster, SwapForecaster
+from torch_omni import Oracle, PlainForecaster, ProjectedGradient, SwapForecaster, VovkAzouryWarmuth
 from torch_omni.errors import CheckpointError, InputError
+from torch_omni.networks import MLP
 
 X, Y = logistic_stream(400)
 NAN = float("nan")
@@ -267,3 +268,36 @@ def test_an_oracle_without_gradients_is_calibrated_against_a_contrarian():
         residuals[forecast.level] += y - forecast.value
     assert residuals.abs().sum() / 2000 < 0.08
     assert sum(one.sums[1] - 1 for one in forecaster.copies) == 2000
+
+
+@pytest.mark.parametrize(
+    ("oracle", "options"),
+    [(VovkAzouryWarmuth(1), {}), (ProjectedGradient(1), {"levels": 16}), (RunningMean(), {})],
+)
+@pytest.mark.parametrize("useful", [True, False])
+def test_an_oracle_uses_a_good_score_and_gets_over_a_useless_one(oracle, options, useful):
+    torch.manual_seed(0)
+    score = torch.rand(4800)
+    truth = score if useful else torch.full((4800,), 0.3)
+    forecaster = SwapForecaster(oracle, **options)
+    p = play(forecaster, torch.ones(4800, 1), truth.bernoulli(), 32, score=score)
+    assert ((p - truth)[2400:] ** 2).mean() < 0.01  # The wrong one of the two gives 0.08 or more.
+
+
+def test_the_default_has_32_copies_and_small_forecasts_on_a_fine_grid():
+    forecaster = SwapForecaster(small_network())
+    forecast = forecaster.predict(X, score=X[:, 0].sigmoid())
+    assert (len(forecaster.copies), len(forecast.grid), forecast.support.shape[1]) == (32, 2048, 2)
+    assert torch.equal(forecast.copy, forecast.level // 64)
+    assert torch.allclose(forecast.mean, forecast.mixture @ forecast.grid)
+    assert torch.equal(forecaster.bands, SwapForecaster(small_network(), 32).bands)
+
+
+def test_replay_learns_a_curved_boundary_sooner_and_leaves_the_guide_as_it_is():
+    torch.manual_seed(0)
+    x = torch.randn(3200, 2)
+    y, module = (x.norm(dim=1) > 1.2).float(), MLP(2)
+    forecasters = [SwapForecaster(module, replay=replay) for replay in (True, False)]
+    with_it, without = (((play(f, x, y, 32) - y) ** 2).mean() for f in forecasters)
+    assert with_it < 0.85 * without
+    assert torch.equal(*(forecaster.predict(x).guide for forecaster in forecasters))

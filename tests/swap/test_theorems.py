@@ -90,6 +90,35 @@ def test_the_contrarian_defeats_a_plain_learner_but_not_the_default_forecaster(b
     torch.manual_seed(0)
     forecaster = build()
     record = play(ProbabilityTarget(forecaster), "contrarian", 3000)
-    error = metrics.MulticalibrationError(1, grid=forecaster.points.tolist())
+    error = metrics.MulticalibrationError(1, grid=forecaster.bands)
     error.update(*map(torch.from_numpy, (record["forecast"], record["label"])), torch.ones(3000, 1))
     assert least <= error.compute()["l1"] <= most
+
+
+@pytest.mark.parametrize("adversary", ["contrarian", "worst_group"])
+def test_the_defaults_swap_regret_is_at_most_its_copies_regret_and_the_guards_wealth(adversary):
+    torch.manual_seed(0)
+    forecaster = SwapForecaster(networks.MLP(4).double(), groups=8)
+    stream, rows, taught = AdversaryStream(make_adversary(adversary), 1200), [], []
+    slope = forecaster.target.slope
+    forecaster.target.slope = lambda raw, y: taught.append(raw) or slope(raw, y)
+    while (examples := stream.next_batch(2)) is not None:
+        forecast = forecaster.predict(examples.x, groups=examples.groups)
+        features = forecast.notes.advice.features(forecast.notes.batch, 0)
+        probed = forecaster.copies.evaluate(features, forecast.copy.numpy(), np.arange(2))
+        y = stream.reveal(examples, forecast).label
+        taught.clear()
+        forecaster.update(forecast, y)
+        assert np.sort(taught[0]) == pytest.approx(np.sort(probed))  # The copies learn first.
+        rows.append(
+            (examples.x, y, forecast.value, forecast.copy, forecaster.target.output(probed))
+        )
+    x, y, p, copy, output = (np.concatenate(column) for column in zip(*rows, strict=True))
+
+    def regret(forecasts):
+        return regret_to_affine_functions((forecasts - y)[:, None] ** 2, x, y, np.eye(32)[copy])
+
+    # One unit covers the rounding and the draws, whose two levels are under 0.001 apart.
+    allowed = regret(output) + 2 * (forecaster.guard.given() - forecaster.guard.wealth.sum()) + 1
+    assert regret(p) <= allowed + 2 * forecaster.guard.slopes.squares.sum()
+    assert regret(np.where(p < 0.5, p - 0.15, p + 0.15)) > allowed + 10  # A bolder rule fails.

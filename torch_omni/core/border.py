@@ -22,9 +22,12 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
 
 def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:
     """Put an array on the device of `like`. Real numbers take its dtype before they leave."""
-    tensor = torch.from_numpy(array)
-    if tensor.is_floating_point() and tensor.dtype != like.dtype:
-        tensor = tensor.to(like.dtype)
+    if array.dtype.kind != "f":
+        tensor = torch.from_numpy(array)
+    elif like.dtype == torch.float32:  # NumPy converts a small array faster.
+        tensor = torch.from_numpy(array.astype(np.float32, copy=False))
+    else:
+        tensor = torch.from_numpy(array).to(like.dtype)
     return tensor if like.is_cpu else tensor.to(like.device)
 
 

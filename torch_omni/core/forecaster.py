@@ -157,10 +157,11 @@ class Forecaster(IsolatedModule, ABC):
     def _issue(
         self, batch: Batch, choice: Choice, notes: Note, guide: np.ndarray | None = None
     ) -> Forecast:
-        arrays = {**choice._asdict(), "round": batch.rounds, "guide": guide}
-        del arrays["shift"]
-        fields: Any = {k: a if a is None else to_tensor(a, self.grid) for k, a in arrays.items()}
-        return Forecast(**fields, grid=self.grid, notes=notes)
+        grid = self.grid
+        arrays = choice.value, choice.level, choice.copy, batch.rounds, *choice[:2]
+        value, level, copy, rounds, support, chances = (to_tensor(a, grid) for a in arrays)
+        plain = None if guide is None else to_tensor(guide, grid)
+        return Forecast(value, level, copy, rounds, support, chances, grid, plain, notes)
 
     @isolated
     def _apply(self, fn: Any, recurse: bool = True) -> Self:

@@ -28,12 +28,14 @@ def isolated(method: Method) -> Method:
 
     @wraps(method)
     def call(self: "IsolatedModule", *args: Any, **kwargs: Any) -> Any:
-        with vars(self).setdefault("_lock", _Lock()).held, ExitStack() as modes:
-            if torch.is_inference_mode_enabled():
-                modes.enter_context(torch.inference_mode(False))
-            for device in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
-                modes.enter_context(torch.autocast(device, enabled=False))
-            return method(self, *args, **kwargs)
+        with (vars(self).get("_lock") or vars(self).setdefault("_lock", _Lock())).held:
+            casting = list(filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES))
+            if not (casting or torch.is_inference_mode_enabled()):
+                return method(self, *args, **kwargs)
+            with torch.inference_mode(False), ExitStack() as modes:
+                for device in casting:
+                    modes.enter_context(torch.autocast(device, enabled=False))
+                return method(self, *args, **kwargs)
 
     return cast(Method, call)
 

@@ -16,6 +16,12 @@ class Statistics(nn.Module):
     Long-running sums need float64, and small updates are several times faster in NumPy.
     """
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if type(value) is np.ndarray:  # `+=` ends here, and nn.Module's own checks are slow.
+            vars(self)[name] = value
+        else:
+            super().__setattr__(name, value)
+
     def get_extra_state(self) -> dict[str, Any]:
         return {name: torch.tensor(array) for name, array in self._arrays().items()}
 

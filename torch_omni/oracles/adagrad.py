@@ -24,7 +24,6 @@ def is_plain_adagrad(optimizer: optim.Optimizer, parameters: list[Any]) -> bool:
     )
 
 
-@torch.no_grad()
 def adagrad_step(
     values: list[Tensor], grads: list[Tensor], sums: list[Tensor], group: Any, pace: float = 1.0
 ) -> None:
@@ -46,7 +45,8 @@ def try_fused_step(optimizer: optim.Optimizer, parameters: list[Any], pace: floa
     # The kernel walks all three through memory together.
     if any(t.is_sparse or not t.is_contiguous() for t in (*moved, *gradients, *sums)):
         return False
-    adagrad_step(moved, gradients, sums, optimizer.param_groups[0], pace)
+    with torch.no_grad():
+        adagrad_step(moved, gradients, sums, optimizer.param_groups[0], pace)
     for state in states:
         state["step"].numpy()[...] += 1
     return True

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils import get_total_norm
 
 from torch_omni.core.border import to_numpy, to_tensor
 from torch_omni.core.draws import private_rng
@@ -98,5 +99,6 @@ class Backend:
 def _finite_gradients(learners: list[GradientLearner]) -> np.ndarray:
     grads = [[p.grad for p in learner.trainable if p.grad is not None] for learner in learners]
     dense = [[grad.coalesce().values() if grad.is_sparse else grad for grad in g] for g in grads]
-    sums = to_numpy(torch.stack([grad.sum() for own in dense for grad in own]))
-    return np.isfinite(np.add.reduceat(sums, np.cumsum([0, *map(len, dense[:-1])])))
+    if get_total_norm([grad for own in dense for grad in own]).isfinite():
+        return np.ones(len(learners), bool)
+    return np.array([bool(get_total_norm(own).isfinite()) for own in dense])

@@ -5,7 +5,7 @@ from itertools import accumulate, count, pairwise
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_omni.core.border import to_numpy
 from torch_omni.core.ranks import Ranks
@@ -40,9 +40,13 @@ class DenseBackend(Backend):
                 state["sum"] = sums[row, at].view_as(parameter).copy_(state["sum"])
                 state["step"] = steps[row, column].copy_(state["step"])
         self._values, self._sums, self._steps = values.numpy(), sums.numpy(), steps.numpy()
-        self._places = [(p, at, p.shape) for p, at in zip(first.trainable, places, strict=True)]
-        self._stacked, self._coefficients = self._split(self._values), first.coefficients
+        self._places = [(id(p), at, p.shape) for p, at in zip(first.trainable, places, strict=True)]
+        self._stacked, self._coefficients = self._split(self._values), id(first.coefficients)
         self._gradients = np.empty_like(self._values[:1])
+        self._one_gradient = self._split(self._gradients)
+        drops = any(type(layer) is nn.Dropout for layer in first.module.modules())
+        self._reuses = len(learners) == 1 and ranks.size == 1 and not drops
+        self._last: tuple[Tensor, tuple[np.ndarray, np.ndarray, Backward]] | None = None
 
     def _split(self, rows: np.ndarray) -> Stacked:
         return {p: rows[:, at].reshape(len(rows), *shape) for p, at, shape in self._places}
@@ -51,9 +55,20 @@ class DenseBackend(Backend):
         x, layout = features.x, self.layout
         dense = isinstance(x, Tensor) and x.is_floating_point() and x.is_cpu
         sizes = (layout.in_features, layout.out_features)
-        return dense and (*x.shape[1:], features.offset[0].size) == sizes
+        return dense and (*x.shape[1:], features.offset.size // len(features.offset)) == sizes
 
     def forward(
+        self, features: Features, segments: Segments, training: bool
+    ) -> tuple[np.ndarray, np.ndarray, Backward]:
+        # A lone learner's pass over a whole batch serves its update too, until the next step.
+        reusable = self._reuses and len(segments.rows) == len(features.rounds)
+        if not (reusable and self._last is not None and self._last[0] is features.x):
+            result = self._pass(features, segments, training)
+            self._last = (features.x, result) if reusable else None
+            return result
+        return self._last[1]
+
+    def _pass(
         self, features: Features, segments: Segments, training: bool
     ) -> tuple[np.ndarray, np.ndarray, Backward]:
         run = Pass(self._stacked, segments, features.masks if training else None, count())
@@ -70,7 +85,9 @@ class DenseBackend(Backend):
         def backward(slope: np.ndarray, coefficient_slopes: np.ndarray) -> np.ndarray:
             if (used := len(segments.used)) > len(self._gradients):
                 self._gradients = np.empty_like(self._values[: 2 * used])
-            grads = self._split(flat := self._gradients[:used])
+                self._one_gradient = self._split(self._gradients[:1])
+            flat = self._gradients[:used]
+            grads = self._one_gradient if used == 1 else self._split(flat)
             grads[self._coefficients][...] = coefficient_slopes
             for tape in tapes:
                 above = slope
@@ -84,6 +101,7 @@ class DenseBackend(Backend):
 
     def step(self, used: list[int], pace: float, recompute: Callable[[int], float]) -> None:
         """One call, with one tensor for each run of neighbouring copies."""
+        self._last = None
         breaks = [k for k in range(1, len(used)) if used[k] != used[k - 1] + 1]
         values, gradients, sums = [], [], []
         for start, stop in pairwise([0, *breaks, len(used)]):

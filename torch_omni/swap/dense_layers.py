@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torch_omni.oracles.dropout import Masks
 from torch_omni.swap.segments import Segments
 
-# Maps a parameter of the first copy to (copies, *shape), its value or gradient in every copy.
-Stacked = dict[Tensor, np.ndarray]
+# Maps the id of a parameter of the first copy to (copies, *shape), its value or gradient in all.
+Stacked = dict[int, np.ndarray]
 # Takes the slope above, the gradients to fill, and whether the slope below is wanted.
 Back = Callable[[np.ndarray, Stacked, bool], np.ndarray]
 Result = tuple[np.ndarray, Back]
@@ -28,15 +28,19 @@ class Pass(NamedTuple):
 
 def _linear(layer: Any, x: np.ndarray, run: Pass) -> Result:
     segments, weight, bias = run.segments, layer._parameters["weight"], layer._parameters["bias"]
-    output = segments.multiply(x, run.values[weight])
+    output = segments.multiply(x, run.values[id(weight)])
     if bias is not None:
-        output += segments.spread(run.values[bias])
+        output += segments.spread(run.values[id(bias)])
 
     def back(slope: np.ndarray, grads: Stacked, further: bool) -> np.ndarray:
-        segments.outer_products(slope, x, grads[weight])
+        segments.outer_products(slope, x, grads[id(weight)])
         if bias is not None:
-            grads[bias][...] = segments.totals(slope)
-        return segments.multiply(slope, run.values[weight].transpose(0, 2, 1)) if further else slope
+            grads[id(bias)][...] = segments.totals(slope)
+        return (
+            segments.multiply(slope, run.values[id(weight)].transpose(0, 2, 1))
+            if further
+            else slope
+        )
 
     return output, back
 
@@ -46,18 +50,18 @@ def _layer_norm(layer: Any, x: np.ndarray, run: Pass) -> Result:
     centred = x - x.mean(1, keepdims=True)
     inverse = (np.vecdot(centred, centred)[:, None] / x.shape[1] + layer.eps) ** -0.5
     unit = centred * inverse
-    gain = 1 if weight is None else segments.spread(run.values[weight])
+    gain = 1 if weight is None else segments.spread(run.values[id(weight)])
 
     def back(slope: np.ndarray, grads: Stacked, further: bool) -> np.ndarray:
         if weight is not None:
-            grads[weight][...] = segments.totals(slope * unit)
+            grads[id(weight)][...] = segments.totals(slope * unit)
         if bias is not None:
-            grads[bias][...] = segments.totals(slope)
+            grads[id(bias)][...] = segments.totals(slope)
         slope = slope * gain
         along = np.vecdot(slope, unit)[:, None] / x.shape[1]
         return (slope - slope.mean(1, keepdims=True) - unit * along) * inverse
 
-    return unit * gain + (0 if bias is None else segments.spread(run.values[bias])), back
+    return unit * gain + (0 if bias is None else segments.spread(run.values[id(bias)])), back
 
 
 def _scaled(x: np.ndarray, factor: Any) -> Result:

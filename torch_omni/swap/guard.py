@@ -110,6 +110,7 @@ class BettingGuard(Statistics):
         self.wealth = np.tile(
             self._first_wealth, (groups, len(self.fractions), 2, target.outputs, 1)
         )
+        self._incomes = self.wealth[0, 0].ravel().copy()
         self.settled, self.delay, self.share = np.zeros(groups), np.zeros(()), np.ones(())
         self.slopes = Slopes(bands) if bands.width > 1 and isinstance(target, Mean) else None
 
@@ -168,7 +169,7 @@ class BettingGuard(Statistics):
         before = _income(self.settled[groups])
         self.settled += rows
         income = (self.share * (_income(self.settled[groups]) - before)).astype(np.float32)
-        growth += np.outer(income, np.tile(self._first_wealth, 2 * self.target.outputs))[:, None]
+        growth += income[:, None, None] * self._incomes
         self._save(growth, self.settled[groups, None])
         self.wealth[groups] = growth.reshape(-1, *self.wealth.shape[1:])
 
@@ -200,7 +201,7 @@ class BettingGuard(Statistics):
         below = np.where(value <= self._bottoms[band], self._below[band], value)
         at, above, below = self.target.residual(np.array([value, above, below]), y)
         terms = np.zeros((band.size, 3, self.cells), np.float32)
-        fees = np.reshape([at, at - above, below - at], (3, -1))
+        fees = np.array([at, at - above, below - at]).reshape(3, -1)
         terms[np.arange(band.size), :, self._cell[band.ravel()]] = fees.T
         sums = members.T @ (terms.reshape(len(y), -1) * weight[:, None].astype(np.float32))
         gains = sums.reshape(-1, len(self._payoffs)) @ self._payoffs

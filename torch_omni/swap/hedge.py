@@ -17,6 +17,7 @@ from torch_omni.swap.reduction import Probe
 # Copies mostly agree, so jumping to where the last one points usually ends the search.
 # After this many jumps it bisects, which bounds it by O(log copies) whatever they say.
 _JUMPS = 6
+_PAIR = np.arange(2)
 
 
 class Hedge(NamedTuple):
@@ -39,12 +40,12 @@ def hedge(
     level = np.minimum(
         np.maximum(bands.points.searchsorted(aim) - 1, start), start + 2 * bands.width - 2
     )
-    support = level[:, None] + (0, 1)
+    support = level[:, None] + _PAIR
     own = np.where(support // bands.width > left[:, None], aims[:, 1:], aims[:, :1])
     below, above = (own - bands.points[support]).T
     # At the top end `above` is positive, and at the bottom end `below` is negative.
     chance = np.where(above > 0, 1.0, np.maximum(below, 0) / np.maximum(below - above, 1e-300))
-    return support, np.column_stack([1 - chance, chance])
+    return support, np.array([1 - chance, chance]).T.copy()
 
 
 def find_crossing(
@@ -71,11 +72,13 @@ def _search(
     for attempt in range(_JUMPS + len(bands)):
         left = bands.centres.searchsorted(guess) - 1 if attempt < _JUMPS else (low + high) // 2
         found[open_] = left = np.minimum(np.maximum(left, low), high - 1)
-        pair = left[:, None] + (0, 1)
+        pair = left[:, None] + _PAIR
         aims[open_] = aim = probe(pair.ravel(), rows[open_].repeat(2)).reshape(-1, 2)
         gap = aim - bands.centres[pair]
         rise = gap[:, 1] > 0
         fall = (gap[:, 0] < 0) & ~rise
+        if not (rise | fall).any():
+            break
         low, high = np.where(rise, left + 1, low), np.where(fall, left, high)
         going = (rise | fall) & (low < high)
         if not going.any():

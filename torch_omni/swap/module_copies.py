@@ -112,7 +112,7 @@ class ModuleCopies(Copies):
     def _pace(features: Features) -> float:
         """A batch's error is stale by its end, and each of a row's groups corrects it again."""
         rows = len(features.rounds)
-        overlap = float(features.groups.sum()) / rows
+        overlap = float(features.groups.sum()) / rows if features.groups.size else 0
         return min(1.0, (_USUAL_ROWS / rows) ** 0.5) * _USUAL_OVERLAP / max(overlap, _USUAL_OVERLAP)
 
     # The fast path shares memory with the learners. Whatever replaces their tensors drops it,

@@ -57,14 +57,17 @@ class Segments:
 
     def totals(self, rows: np.ndarray) -> np.ndarray:
         """Sum (pairs, k) by copy, to (used, k)."""
-        return rows.sum(0, keepdims=True) if len(self.used) == 1 else self._membership @ rows
+        if len(self.used) > 1:
+            return self._membership @ rows
+        return rows if len(rows) == 1 else np.add.reduce(rows, keepdims=True)
 
     def outer_products(self, left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
         """Write each copy's sum of left ⊗ right into its matrix of `out` (used, left, right)."""
         if left.shape[1] == 1 and len(self.used) > 1:
             out[:, 0] = (self._membership * left[:, 0]) @ right
             return
-        for matrix, (_, start, stop) in zip(out, self.spans, strict=True):
+        spans = self.spans if len(self.used) > 1 else [(0, 0, len(left))]
+        for matrix, (_, start, stop) in zip(out, spans, strict=True):
             if matrix.flags.c_contiguous:
                 left[start:stop].T.dot(right[start:stop], matrix)
             else:

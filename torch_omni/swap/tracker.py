@@ -1,6 +1,7 @@
 """Follow drift faster than the guide's optimiser does."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,6 +17,12 @@ _GAIN_MEMORY = 32_000  # In rows.
 _VARIANCE_PRIOR = 10.0  # Keeps a small or new group's signal quiet.
 _LONGEST_STEP = 0.25  # In logits.
 _MOST_EVIDENCE = 64  # A batch's rows share their signals, so it counts as at most this many.
+
+
+@lru_cache(8)
+def _fading(rows: int) -> np.ndarray:
+    """(1 + rows, half-lives) what is left after a batch of the past, and of each of its rows."""
+    return 0.5 ** (np.arange(rows, -1, -1)[:, None] / _HALF_LIVES)
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,7 @@ class DriftTracker(Statistics):
         self.residuals = np.zeros((groups, target.outputs * len(_HALF_LIVES)))
         self.variances = np.zeros_like(self.residuals)
         self.gains, self.curvature = np.zeros(count), np.zeros((count, count))
+        self._half_life = np.tile(np.arange(len(_HALF_LIVES)), target.outputs)
         self._prior = _GAIN_PRIOR / target.unit * np.eye(count)
 
     def advise(self, batch: Batch, advice: Advice, seed: int) -> tuple[Advice, TrackerNote]:
@@ -58,7 +66,7 @@ class DriftTracker(Statistics):
         signals[..., 1, :] = (sums[:, 1:] / np.sqrt(sums[:, :1])).reshape(*shape, -1)
         signals = signals.reshape(*shape, -1)
         raw = advice.offset + signals @ self.gains
-        return replace(advice, offset=raw), TrackerNote(signals, raw)
+        return Advice(raw, advice.guide, advice.x), TrackerNote(signals, raw)
 
     def update(
         self, batch: Batch, note: TrackerNote, y: np.ndarray, weight: np.ndarray, seed: int
@@ -72,12 +80,12 @@ class DriftTracker(Statistics):
         self.curvature += evidence * (signals.T * response.ravel()) @ signals
         step = np.linalg.solve(self.curvature + self._prior, evidence * residual.ravel() @ signals)
         # Saturated outputs have a residual but no curvature, which would send Newton far off.
-        self.gains += step / max(1.0, np.abs(step).max() / (_LONGEST_STEP * target.unit))
+        self.gains += step / max(1.0, max(map(abs, step.tolist())) / (_LONGEST_STEP * target.unit))
         # Rows fade within a batch too, so the signals mean the same at any batch size.
-        fading = 0.5 ** (np.arange(rows, -1, -1)[:, None] / _HALF_LIVES)
+        fading = _fading(rows)
         terms = np.array([residual, weight**2 * target.variance(output).reshape(rows, -1)])
         faded = (terms[..., None] * fading[1:, None]).reshape(2, rows, -1)
         residuals, variances = batch.members.T @ faded.astype(batch.members.dtype)
-        decay = np.tile(fading[0], target.outputs)
+        decay = fading[0][self._half_life]
         self.residuals = decay * self.residuals + residuals
         self.variances = decay * self.variances + variances

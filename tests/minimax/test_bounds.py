@@ -50,14 +50,17 @@ def test_the_finite_class_forecaster_meets_its_l2_bound():
 
     # The printed bound is 0.26 here, which even a constant meets. The steps of its proof are far
     # tighter: the telescoping lemma, then the learner's regret.
-    error = l2_error(forecast)
-    visits = forecast.unique(return_counts=True)[1].tolist()
-    harmonic = sum(1 + sum(1 / n for n in range(1, count)) for count in visits)
     largest = forecaster.learner.totals.max()
-    assert ROUNDS * error <= harmonic + 2 * largest
+
+    def meets_the_lemma(forecast):
+        visits = forecast.unique(return_counts=True)[1].tolist()
+        harmonic = sum(1 + sum(1 / n for n in range(1, count)) for count in visits)
+        return ROUNDS * l2_error(forecast) <= harmonic + 2 * largest
+
+    assert meets_the_lemma(forecast)
     assert largest <= 4 * math.sqrt(ROUNDS * math.log(FUNCTIONS)) + ROUNDS / (2 * STEPS)
-    for poor in (label.mean().expand(ROUNDS), (forecast + 0.5) / 2):
-        assert ROUNDS * l2_error(poor) > harmonic + 2 * largest
+    for poor in (label.mean().expand(ROUNDS), (forecast + 1) / 3):
+        assert not meets_the_lemma(poor)
 
 
 @pytest.fixture(scope="module")

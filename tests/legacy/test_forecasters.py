@@ -58,7 +58,7 @@ def test_saved_state_forecasts_as_it_did_and_its_held_forecast_teaches(files, na
         torch.testing.assert_close(forecast.mean, saved["mean"], atol=1e-4, rtol=0)
         assert torch.equal(forecast.value, saved["value"])
     else:  # The fine grid finds the crossing between the two levels that the old one mixed.
-        assert (forecast.value - saved["value"]).abs().max() < 0.075
+        assert (forecast.value - saved["value"]).abs().max() < 0.05
         assert (forecast.mean - saved["mean"]).abs().mean() < 0.015
     before = snapshot(model)
     model.update(saved["held"][5:], Y[4005:4032])

@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from torch_omni.core.border import to_exact_tensor
 from torch_omni.core.forecast import Forecast
 from torch_omni.core.forecaster import Batch, Choice
-from torch_omni.core.grid import Bands
 from torch_omni.core.inputs import checked
 from torch_omni.core.notes import Note
 from torch_omni.core.ranks import Ranks
@@ -23,7 +22,6 @@ from torch_omni.oracles.gradient import OptimizerFactory
 from torch_omni.oracles.interface import Oracle
 from torch_omni.swap.base import SwapBase
 from torch_omni.swap.building import Builder
-from torch_omni.swap.guard import BettingGuard
 from torch_omni.swap.replay import Ensemble
 
 _UNIT = 3.0  # Standard deviations to a raw output of 1, so that errors are a probability's size.
@@ -47,17 +45,6 @@ class Real(Mean):
 
     def variance(self, output: np.ndarray) -> np.ndarray:
         return np.full_like(output, _UNIT**-2)
-
-
-class RealGuard(BettingGuard):
-    """Pays no fees at the ends of a range, since a mean is never rounded to a level.
-
-    Those fees compare a forecast with the bands' edges, which here are in other units.
-    """
-
-    def __init__(self, groups: int, bands: Bands, target: Real) -> None:
-        super().__init__(groups, bands, target)
-        self._tops, self._bottoms = np.full(len(bands), np.inf), np.full(len(bands), -np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,9 +109,7 @@ class MeanForecaster(SwapBase):
             raise InputError("An Oracle learns labels in [0, 1]. Give it to SwapForecaster.")
         bands, learning = mean_bands(), (guide, shared_trunk, optimizer, guide_optimizer, replay)
         builder = Builder(module, Real(), len(bands), groups, Ranks(distributed), *learning)
-        super().__init__(builder, bands, MeanHedge(bands), tracker=tracker, guard=False, seed=seed)
-        if guard:
-            self.guard = RealGuard(1 + groups, bands, Real())
+        super().__init__(builder, bands, MeanHedge(bands), tracker=tracker, guard=guard, seed=seed)
         self.labels, self.errors = RunningScale(), RunningScale()
         self.register_buffer("outliers", torch.zeros((), dtype=torch.int64))
 

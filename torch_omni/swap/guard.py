@@ -101,6 +101,7 @@ class BettingGuard(Statistics):
         self._payoffs = np.block([[share, up, none], [-share, none, down]]).T.astype(np.float32)
         # The values at which a band meets another cell, and the next ones beyond those.
         crosses = np.diff(self._cell, prepend=-1, append=-1) != 0
+        crosses[1:-1] &= bands.first[1:] > bands.last[:-1]  # Bands that touch round nothing.
         self._tops = np.where(crosses[1:], bands.last, np.inf)
         self._bottoms = np.where(crosses[:-1], bands.first, -np.inf)
         self._above, self._below = (

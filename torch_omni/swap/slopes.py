@@ -21,7 +21,7 @@ class Slopes(Statistics):
         super().__init__()
         self._bands = bands
         self.slopes, self.weights, self.squares = np.zeros((3, len(bands)))
-        self.means = bands.centres.copy()
+        self.means, self._variances = bands.centres.copy(), bands.centres * (1 - bands.centres)
 
     def centres(self) -> np.ndarray:
         return np.minimum(np.maximum(self.means, self._bands.first), self._bands.last)
@@ -35,9 +35,9 @@ class Slopes(Statistics):
 
     def settle(self, played: Played, y: np.ndarray, weight: np.ndarray) -> None:
         band, size = played.band, len(self.slopes)
-        lever = (centres := self.centres())[band] - played.value
+        lever = self.centres()[band] - played.value
         self.squares += np.bincount(band, weight * lever**2, size)
-        variance = centres * (1 - centres)
+        variance = self._variances
         won = np.bincount(band, weight * lever * (y - played.value), size)
         slopes = self.slopes + won / (variance + np.sqrt(variance * self.squares) / 2)
         self.slopes = np.minimum(np.maximum(slopes, 0), _STEEPEST)

@@ -1,6 +1,6 @@
-"""Coverage and width of `torch-omni conformal` on the hourly bike rentals."""
+"""90% intervals on the hourly bike rentals, beside adaptive conformal inference and MAPIE."""
 
-import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,29 +8,102 @@ import numpy as np
 import pandas as pd
 
 import torch_omni
-from benchmarks.tables import SMALLEST_GROUP
+from benchmarks.tables import BATCH, SMALLEST_GROUP, batches
 
 GROUPS = ["season", "hr", "workingday", "weathersit"]
-QUIET = {"wandb": {"mode": "disabled"}, "trainer": {"progress": False}}
+COVERAGE = 0.9
+RATES = (0.005, 0.02, 0.05)
+WARM_UP = 500  # Rows that Winkler's score leaves out.
+WINDOW = 24 * BATCH  # How many recent errors a peer keeps.
 
 
-def _score(path: Path, seed: int, lean: bool) -> tuple[float, float, float]:
-    with tempfile.TemporaryDirectory() as out:
-        settings = {"target": "cnt", "prediction": "prediction", "groups": GROUPS, **QUIET}
-        torch_omni.run_conformal(path, out=out, seed=seed, lean=lean, **settings)
-        issued = pd.read_csv(Path(out, "intervals.csv"))
-    table = pd.read_csv(path)
-    covered = table["cnt"].between(issued["lower"], issued["upper"])
-    groups = pd.concat([covered.groupby(table[name]).agg(["mean", "size"]) for name in GROUPS])
-    gap = (groups["mean"][groups["size"] >= SMALLEST_GROUP] - 0.9).abs().max()
-    return covered.mean(), gap, (issued["upper"] - issued["lower"]).median()
+def judge(ends: np.ndarray, y: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Coverage, the worst gap, median width, Winkler's score and the unbounded share.
+
+    `ends` is (rows, 2), and `members` (rows, groups). Winkler's score is over bounded intervals.
+    """
+    lower, upper = ends.T
+    covered, width = (lower <= y) & (y <= upper), upper - lower
+    gaps = [
+        abs(covered[rows].mean() - COVERAGE) for rows in members.T if rows.sum() >= SMALLEST_GROUP
+    ]
+    winkler = width + 2 / (1 - COVERAGE) * np.maximum(lower - y, y - upper).clip(0)
+    scored = np.isfinite(width) & (np.arange(len(y)) >= WARM_UP)
+    figures = np.median(width), winkler[scored].mean(), np.isinf(width).mean()
+    return np.array([covered.mean(), max(gaps), *figures])
+
+
+def own(table: pd.DataFrame, seed: int, **settings: object) -> tuple[np.ndarray, np.ndarray]:
+    """The (rows, 2) ends, and the (rows,) centres."""
+    model = torch_omni.OnlineModel.conformal(
+        preview=table, target="cnt", groups=GROUPS, coverage=COVERAGE, seed=seed, **settings
+    )
+    issued = []
+    for rows in batches(len(table)):
+        result = model.predict(table[rows].drop(columns="cnt"))
+        model.update(result["id"], table["cnt"][rows].to_numpy())
+        issued.append(np.column_stack([result[name] for name in ("lower", "upper", "prediction")]))
+    return np.vstack(issued)[:, :2], np.vstack(issued)[:, 2]
+
+
+def adaptive_by_group(
+    centre: np.ndarray, y: np.ndarray, members: np.ndarray, rate: float
+) -> np.ndarray:
+    """Gibbs and Candès's method in each group. A row takes the median of its groups' radii.
+
+    Each group moves its level by whether the interval that was issued covered its rows.
+    """
+    errors, radii = np.abs(y - centre), np.empty(len(y))
+    levels = np.full(members.shape[1], COVERAGE)
+    for rows in batches(len(y)):
+        by_group = np.full(len(levels), np.inf)
+        for group in np.flatnonzero(members[rows].any(0)):
+            past = np.sort(errors[: rows.start][members[: rows.start, group]][-WINDOW:])
+            if (rank := int(np.ceil(levels[group] * (len(past) + 1)))) <= len(past):
+                by_group[group] = past[rank - 1] if rank > 0 else 0.0
+        radii[rows] = [np.median(by_group[row]) for row in members[rows]]
+        levels += rate * (COVERAGE - (errors[rows] <= radii[rows])) @ members[rows]
+    return np.column_stack([centre - radii, centre + radii])
+
+
+def mapie(centre: np.ndarray, y: np.ndarray, rate: float) -> np.ndarray:
+    """MAPIE's adaptive conformal inference, on the latest signed errors. It has no groups."""
+    from mapie.regression import TimeSeriesRegressor
+    from sklearn.linear_model import LinearRegression
+
+    identity = LinearRegression().fit([[0.0], [1.0]], [0.0, 1.0])
+    model = TimeSeriesRegressor(identity, method="aci", cv="prefit")
+    x, ends = centre[:, None], np.tile([-np.inf, np.inf], (len(y), 1))
+    with warnings.catch_warnings(action="ignore"):
+        for rows in batches(len(y))[1:]:
+            past = slice(max(rows.start - WINDOW, 0), rows.start)
+            model.fit(x[past], y[past])  # With a prefit model, this only replaces the errors.
+            issued = model.predict(x[rows], confidence_level=COVERAGE, allow_infinite_bounds=True)
+            ends[rows] = issued[1][:, :, 0]
+            model.adapt_conformal_inference(x[rows], y[rows], rate, confidence_level=COVERAGE)
+    return ends
 
 
 def widths(folder: Path | None, seeds: int) -> Iterator[list[str]]:
-    yield ["Method", "Coverage", "Worst group's gap", "Median width"]
+    header = ["Coverage", "Worst group's gap", "Median width", "Winkler's score", "Unbounded"]
+    yield ["Centre", "Method", *header]
     if folder is None or not (path := folder / "bike_predicted.csv.gz").exists():
-        yield ["Skipped: --tables has no bike_predicted.csv.gz", "", "", ""]
+        yield ["Skipped: --tables has no bike_predicted.csv.gz", *[""] * 6]
         return
-    for name, lean in (("**torch_omni**", True), ("With `--lean false`", False)):
-        coverage, gap, width = np.mean([_score(path, seed, lean) for seed in range(seeds)], 0)
-        yield [name, f"{coverage:.3f}", f"{gap:.3f}", f"{width:.0f}"]
+    table = pd.read_csv(path)
+    y, members = table["cnt"].to_numpy(float), pd.get_dummies(table[GROUPS].astype(str)).to_numpy()
+    for title, settings in (("Given", {"prediction": "prediction"}), ("Learned", {})):
+        runs = [own(table, seed, **settings) for seed in range(seeds)]
+        figures = np.mean([judge(ends, y, members) for ends, _ in runs], 0)
+        yield [title, "**torch_omni**", *_cells(figures)]
+        centre = runs[0][1]
+        for rate in RATES:
+            figures = judge(adaptive_by_group(centre, y, members, rate), y, members)
+            yield [title, f"ACI by group, rate {rate}", *_cells(figures)]
+        # It adapts one row at a time, which is slow, so it gets the rate of its method's paper.
+        figures = judge(mapie(centre, y, RATES[0]), y, members)
+        yield [title, f"MAPIE's ACI, rate {RATES[0]}", *_cells(figures)]
+
+
+def _cells(figures: np.ndarray) -> list[str]:
+    return list(map(format, figures, (".3f", ".3f", ".0f", ".0f", ".1%")))

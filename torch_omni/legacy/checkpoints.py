@@ -45,13 +45,13 @@ def _keep_the_grid(state: State) -> None:
         state["settings"]["grid"] = "sin2"
 
 
-def _keep_the_centre(state: State) -> None:
-    """Intervals with no --prediction go on around the plain network that they have trained."""
-    if state["target"] == "interval" and not state["settings"]["prediction"]:
-        state["layout"]["plain_centre"] = True
+def _keep_the_intervals(state: State) -> None:
+    """They go on around the plain network that they trained, and have no stale copy."""
+    if state["target"] == "interval":
+        state["layout"]["released_intervals"] = True
 
 
 # From each version to the next, in order.
 _STEPS: dict[int, list[Callable[[State], None]]] = {
-    1: [_name_the_target, _number_the_delayed_rows, _keep_the_grid, _keep_the_centre],
+    1: [_name_the_target, _number_the_delayed_rows, _keep_the_grid, _keep_the_intervals],
 }

@@ -1,7 +1,8 @@
 """The targets of `conformal`: intervals for tables, and label sets for images."""
 
-import warnings
 from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -10,10 +11,12 @@ from torch import Tensor, nn
 
 from torch_omni.conformal import Interval, IntervalPredictor, LabelSet, SetPredictor, Threshold
 from torch_omni.conformal.lean import Lean
+from torch_omni.conformal.staleness import Staleness
 from torch_omni.conformal.thresholds import ConformalPredictor, by_coverage
+from torch_omni.core.border import to_exact_tensor
 from torch_omni.core.forecast import Forecast
 from torch_omni.core.inputs import to_numpy
-from torch_omni.errors import InputError, OutlierWarning
+from torch_omni.errors import InputError
 from torch_omni.legacy.conformal import OnlineRegressor
 from torch_omni.means import MeanForecaster
 from torch_omni.oracles.anatomy import private_copy
@@ -30,9 +33,13 @@ from torch_omni.runs.targets.base import (
 )
 from torch_omni.streams.examples import Examples
 from torch_omni.streams.table_stream import make_encoder
+from torch_omni.swap.base import SwapBase
 
 if TYPE_CHECKING:
     from torch_omni.runs.monitors import Monitor
+
+_STALE_ROWS = 2048  # The labels after which the stale copy is renewed.
+_TRIAL_ROWS = 64  # It is tried on one run of this many rows in three.
 
 
 class _ConformalTarget(Target):
@@ -51,7 +58,7 @@ class _ConformalTarget(Target):
         assert isinstance(forecasts[0], Threshold)
         self.predictor.update(forecasts[0], label, weight)
 
-    def _columns(self, *names: str) -> tuple[str, ...]:
+    def _suffixed(self, *names: str) -> tuple[str, ...]:
         """The names as they are for one coverage, and for several as in lower_0.8."""
         coverages = self.predictor.coverages
         ends = [f"_{coverage}" for coverage in coverages] if len(coverages) > 1 else [""]
@@ -62,7 +69,7 @@ class _ConformalTarget(Target):
         return {
             column: row
             for name, rows in values.items()
-            for column, row in zip(self._columns(name), rows, strict=True)
+            for column, row in zip(self._suffixed(name), rows, strict=True)
         }
 
     def _scored(self, forecast: Threshold, label: np.ndarray, covered: np.ndarray) -> Record:
@@ -93,7 +100,7 @@ class _ConformalTarget(Target):
 
     def _read(self, record: dict[str, Tensor], name: str) -> Tensor:
         """(batch,), or (batch, coverages) for several."""
-        return torch.stack([record[column] for column in self._columns(name)], 1).squeeze(1)
+        return torch.stack([record[column] for column in self._suffixed(name)], 1).squeeze(1)
 
 
 class IntervalTarget(_ConformalTarget):
@@ -101,11 +108,16 @@ class IntervalTarget(_ConformalTarget):
 
     Args:
         width: How many of x's first columns `predictor` and `lean` read. By default all.
+
+    Attributes:
+        stale: An older, frozen copy, which is tried on a share of the rows. It shows how much
+            wider the intervals must be when the run is served with no new labels.
     """
 
     name, size_name = "interval", "width"
     file_name = "intervals.csv"
     outputs: tuple[str, ...] = ("lower", "upper", "prediction")
+    lesson_names = ("keys", "stale")
     predictor: IntervalPredictor
 
     def __init__(
@@ -118,12 +130,24 @@ class IntervalTarget(_ConformalTarget):
     ) -> None:
         super().__init__()
         self.predictor, self.regressor, self.lean, self.width = predictor, regressor, lean, width
-        self.outputs = (*self._columns("lower", "upper"), "prediction")
+        self.outputs = (*self._suffixed("lower", "upper"), "prediction")
+        self.stale: IntervalTarget | None = None
 
     @classmethod
     def from_config(
         cls, config: ConformalConfig, schema: Schema, distributed: bool = False
     ) -> Self:
+        target = cls._build(config, schema, distributed)
+        if not schema.layout().get("released_intervals"):
+            target.stale = cls._build(config, schema, distributed)
+            target.staleness = Staleness(target.predictor.coverages, _STALE_ROWS // 2)
+            for part in target.stale.modules():
+                if isinstance(part, SwapBase):
+                    part.freeze()
+        return target
+
+    @classmethod
+    def _build(cls, config: ConformalConfig, schema: Schema, distributed: bool) -> Self:
         if config.classifier is not None:
             raise InputError("--classifier gives label sets for images. A table gets intervals.")
         # Features of recent rows are 0 when a run is served frozen, which only the centre's
@@ -144,16 +168,25 @@ class IntervalTarget(_ConformalTarget):
         shared: dict[str, Any] = {"seed": config.seed, "distributed": distributed}
         if config.prediction:
             return cls(predictor, lean=Lean(module, **shared) if leans else None, width=shape[0])
-        if schema.layout().get("plain_centre"):
+        if schema.layout().get("released_intervals"):
             return cls(predictor, regressor=OnlineRegressor(module, **shared))
         module, replay, history = building.networks(config, schema)
         module = building.trainable(module, config, shape)
         shared |= {"groups": schema.group_count, "tracker": config.tracker}
         # Coverage does not rest on the centre's calibration, so a guard would only add noise.
         centre = MeanForecaster(module, replay=replay, guard=False, **shared)
+        centre.warns = False  # Only the centre limits an outlier. Coverage counts it in full.
         target = cls(predictor, regressor=centre, width=shape[0])
         target.history = history
         return target
+
+    def with_history(self, examples: Examples, fresh: bool = True) -> Examples:
+        shown = super().with_history(examples, fresh)
+        return (
+            shown
+            if fresh
+            else replace(shown, columns={**shown.columns, "frozen": np.ones(len(shown))})
+        )
 
     def predict(self, examples: Examples) -> list[Forecast]:
         columns, helpers, x = examples.columns, list[Forecast](), examples.x[:, : self.width]
@@ -173,22 +206,65 @@ class IntervalTarget(_ConformalTarget):
             sides, held = self.lean.predict(x, prediction)
             spread = sides if spread is None else sides * spread[:, None]
             helpers.append(held)
-        return [self.predictor.predict(x, prediction, spread=spread, groups=groups), *helpers]
+        interval = self.predictor.predict(x, prediction, spread=spread, groups=groups)
+        return [self._widened(interval) if "frozen" in columns else interval, *helpers]
+
+    def _widened(self, interval: Interval) -> Interval:
+        if self.stale is None:
+            return interval
+        lower, upper = (
+            to_exact_tensor(
+                self.staleness.widen(interval.ends.mean(1), by_coverage(end)).T, end
+            ).reshape(end.shape)
+            for end in (interval.lower, interval.upper)
+        )
+        return replace(interval, lower=lower, upper=upper)
+
+    def _try_stale(self, examples: Examples) -> np.ndarray:
+        """(batch, 1 + 2·coverages) the stale copy's centres and ends, or NaN if it sits out."""
+        tried = np.full((len(examples), 1 + 2 * len(self.predictor.coverages)), np.nan)
+        if self.stale is not None and self.stale.predictor.forecaster.rounds and self._is_trial():
+            x = examples.x.clone()
+            x[:, self.width :] = 0
+            interval = self.stale.predict(self.stale.with_history(replace(examples, x=x), False))[0]
+            assert isinstance(interval, Interval)
+            ends = to_numpy(interval.lower), to_numpy(interval.upper)
+            tried = np.column_stack([interval.ends.mean(1), *ends])
+        return tried
+
+    def _is_trial(self) -> bool:
+        return int(self.staleness.age) // _TRIAL_ROWS % 3 == 0
+
+    def resolve(self, forecasts: list[Forecast], lesson: Record) -> None:
+        super().resolve(forecasts, lesson)
+        if self.stale is None:
+            return
+        kept = (lesson["weight"] > 0) & np.isfinite(lesson["stale"][:, 0])
+        if kept.any():
+            centre, ends = lesson["stale"][kept, 0], lesson["stale"][kept, 1:].T
+            lower, upper = np.split(ends, 2)
+            self.staleness.learn(centre, lower, upper, lesson["label"][kept])
+        self.staleness.age += np.count_nonzero(lesson["weight"])
+        if self.staleness.age >= _STALE_ROWS:
+            self.staleness.age[...] = 0
+            for name, part in self.stale.named_children():
+                part.load_state_dict(deepcopy(getattr(self, name).state_dict()))
 
     def learn(self, forecasts: list[Forecast], label: np.ndarray, weight: np.ndarray) -> None:
         super().learn(forecasts, label, weight)
         if (helper := self.regressor or self.lean) is not None:
-            with warnings.catch_warnings():
-                # Only the centre learns an outlier as a smaller label. Coverage counts it in full.
-                warnings.simplefilter("ignore", OutlierWarning)
-                helper.update(forecasts[1], label, weight)
+            helper.update(forecasts[1], label, weight)
+
+    def remembered(self, forecasts: list[Forecast], label: np.ndarray) -> np.ndarray:
+        assert isinstance(self.regressor, MeanForecaster)
+        return self.regressor.standardised(forecasts[1], label)[:, None]
 
     def record(self, examples: Examples, forecasts: list[Forecast]) -> Record:
         interval = forecasts[0]
         assert isinstance(interval, Interval)
         lower, upper = by_coverage(interval.lower), by_coverage(interval.upper)
         ends = self._record(lower=lower, upper=upper, size=upper - lower, unbounded=np.isinf(upper))
-        return {**ends, "prediction": interval.ends.mean(1)}
+        return {**ends, "prediction": interval.ends.mean(1), "stale": self._try_stale(examples)}
 
     def score(self, forecasts: list[Forecast], label: np.ndarray) -> Record:
         interval = forecasts[0]
@@ -216,7 +292,7 @@ class LabelSetTarget(_ConformalTarget):
     ) -> None:
         super().__init__()
         self.predictor, self.class_names = predictor, np.array(class_names, object)
-        self.classifier, self.outputs = classifier, self._columns("set", "size")
+        self.classifier, self.outputs = classifier, self._suffixed("set", "size")
 
     @classmethod
     def accepts(cls, config: Any, images: bool) -> bool:

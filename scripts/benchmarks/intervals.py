@@ -12,9 +12,10 @@ from benchmarks.tables import BATCH, SMALLEST_GROUP, batches
 
 GROUPS = ["season", "hr", "workingday", "weathersit"]
 COVERAGE = 0.9
-RATES = (0.005, 0.02, 0.05)
+RATES = (0.03, 0.1, 0.3)
+MAPIE_RATE = 0.005  # That of Gibbs and Candès. MAPIE adapts row by row, too slowly to try more.
 WARM_UP = 500  # Rows that Winkler's score leaves out.
-WINDOW = 24 * BATCH  # How many recent errors a peer keeps.
+WINDOW = 24 * BATCH  # How many recent errors MAPIE keeps.
 
 
 def judge(ends: np.ndarray, y: np.ndarray, members: np.ndarray) -> np.ndarray:
@@ -49,20 +50,15 @@ def own(table: pd.DataFrame, seed: int, **settings: object) -> tuple[np.ndarray,
 def adaptive_by_group(
     centre: np.ndarray, y: np.ndarray, members: np.ndarray, rate: float
 ) -> np.ndarray:
-    """Gibbs and Candès's method in each group. A row takes the median of its groups' radii.
+    """Group-conditional ACI (Ramalingam, Kiyani and Roth): a radius is a sum over the row's groups.
 
-    Each group moves its level by whether the interval that was issued covered its rows.
+    Each group's term takes a step on the pinball loss, of `rate` times the mean error so far.
     """
-    errors, radii = np.abs(y - centre), np.empty(len(y))
-    levels = np.full(members.shape[1], COVERAGE)
+    errors, radii, terms = np.abs(y - centre), np.empty(len(y)), np.zeros(members.shape[1])
     for rows in batches(len(y)):
-        by_group = np.full(len(levels), np.inf)
-        for group in np.flatnonzero(members[rows].any(0)):
-            past = np.sort(errors[: rows.start][members[: rows.start, group]][-WINDOW:])
-            if (rank := int(np.ceil(levels[group] * (len(past) + 1)))) <= len(past):
-                by_group[group] = past[rank - 1] if rank > 0 else 0.0
-        radii[rows] = [np.median(by_group[row]) for row in members[rows]]
-        levels += rate * (COVERAGE - (errors[rows] <= radii[rows])) @ members[rows]
+        radii[rows] = (members[rows] @ terms).clip(0)
+        step = rate * errors[: rows.stop].mean()
+        terms += step * (COVERAGE - (errors[rows] <= radii[rows])) @ members[rows]
     return np.column_stack([centre - radii, centre + radii])
 
 
@@ -100,9 +96,8 @@ def widths(folder: Path | None, seeds: int) -> Iterator[list[str]]:
         for rate in RATES:
             figures = judge(adaptive_by_group(centre, y, members, rate), y, members)
             yield [title, f"ACI by group, rate {rate}", *_cells(figures)]
-        # It adapts one row at a time, which is slow, so it gets the rate of its method's paper.
-        figures = judge(mapie(centre, y, RATES[0]), y, members)
-        yield [title, f"MAPIE's ACI, rate {RATES[0]}", *_cells(figures)]
+        figures = judge(mapie(centre, y, MAPIE_RATE), y, members)
+        yield [title, f"MAPIE's ACI, rate {MAPIE_RATE}", *_cells(figures)]
 
 
 def _cells(figures: np.ndarray) -> list[str]:

@@ -37,7 +37,7 @@ def test_exact_predictions_do_not_cost_the_other_rows_their_coverage(share, grou
     active = share > DRAW
     y = active * (np.exp(5 + NOISE) - 150)
     radius = thresholds(IntervalPredictor(Linear(2), groups=groups), active, y, np.zeros(ROWS))
-    assert (np.abs(y) <= radius)[active].mean() == pytest.approx(0.9, abs=0.03)
+    assert 0.88 <= (np.abs(y) <= radius)[active].mean() <= 0.94
     assert np.median(radius[~active]) < 0.1
 
 

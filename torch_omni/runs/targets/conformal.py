@@ -119,6 +119,7 @@ class IntervalTarget(_ConformalTarget):
     outputs: tuple[str, ...] = ("lower", "upper", "prediction")
     lesson_names = ("keys", "stale")
     predictor: IntervalPredictor
+    staleness: Staleness
 
     def __init__(
         self,

@@ -80,7 +80,7 @@ def test_a_bad_row_is_named_and_changes_nothing(serving, run_dir):
     bad_rows = [
         ({"id": "x", "features": features(2) | {"amount": "plenty"}}, "amount"),
         ({"id": "x", "features": features(2) | {"amount": float("inf")}}, "amount"),
-        ({"id": "x", "features": features(2) | {"amount": [1, 2]}}, "amount"),
+        ({"id": "x", "features": features(2) | {"job": [1, 2]}}, "list"),
         ({"id": "x", "features": features(2) | {"job": {"a": 1}}}, "nested"),
         ({"id": "x", "features": {"age": 3}}, "no column"),
         ({"id": "x", "features": "people.csv"}, "object"),
@@ -96,7 +96,7 @@ def test_a_bad_row_is_named_and_changes_nothing(serving, run_dir):
             reply = client.post("/predict", content=body, headers=JSON)
             assert (reply.status_code, reply.json()["row"]) == (422, 2), row
             assert cause in reply.json()["error"]
-        for label in ("perhaps", 0.5, None, "", [1], float("nan")):
+        for label in ("perhaps", 0.5, None, "", [1], float("nan"), 1e200):
             body = json.dumps({"rows": [*telling(0)["rows"], {"id": "r1", "label": label}]})
             reply = client.post("/label", content=body, headers=JSON)
             assert (reply.status_code, reply.json()["id"]) == (422, "r1"), label
@@ -210,6 +210,37 @@ def test_an_unbounded_interval_has_null_ends(serving, tmp_path):
         client.post("/label", json={"rows": labels})
         (later,) = forecasts(client, asking(99))
         assert later["lower"] < later["prediction"] < later["upper"]
+
+
+def test_classes_grow_and_a_retry_keeps_those_of_its_first_try(serving, tmp_path):
+    def label(labels):
+        rows = [{"id": f"r{at}", "label": label} for at, label in labels.items()]
+        return client.post("/label", json={"rows": rows})
+
+    OnlineModel(preview=ROWS, target="y", task="multiclass").save(tmp_path)
+    with serving(tmp_path) as client:
+        blank = forecasts(client, asking(0, 1, 2, decide=["zero_one"]))
+        assert blank[0] == {"id": "r0", "decision_zero_one": None}
+        label({0: "yes", 1: 'a"b'})
+        (first,) = forecasts(client, asking(3, decide=["zero_one"]))
+        assert first[f"forecast_{first['decision_zero_one']}"] >= 0.5
+        assert label({0: 1}).status_code == 409 and label({2: 7}).json()["learned"] == ["r2"]
+    with serving(tmp_path) as client:
+        again, later = forecasts(client, asking(3, 4, decide=["zero_one"]))
+        assert figures(client)["loss log_loss"] > 0
+    assert again == first and later.keys() - first.keys() == {"forecast_7"}
+
+
+def test_a_mean_is_served_with_decisions(serving, tmp_path):
+    OnlineModel(preview=ROWS, target="y", task="mean").save(tmp_path)
+    with serving(tmp_path) as client:
+        forecasts(client, asking(0))
+        for label, status in (("1e305", 422), (12.5, 200)):
+            reply = client.post("/label", json={"rows": [{"id": "r0", "label": label}]})
+            assert reply.status_code == status
+        (row,) = forecasts(client, asking(1, decide=["above:10"]))
+        assert (row["forecast"], row["decision_above:10"]) == (12.5, 1)
+        assert any(name.startswith("loss ") for name in figures(client))
 
 
 def test_a_run_on_images_takes_pixels_and_never_a_path(serving, tmp_path):

@@ -15,6 +15,7 @@ from torch_omni.runs.online.saving import checkpoint_path
 from torch_omni.serve import store
 from torch_omni.serve.config import ServeConfig
 from torch_omni.serve.store import Receipt, Store, StoreError
+from torch_omni.streams.tables.names import quote
 
 _LEAST_ROOM = 256 * 1024
 
@@ -104,7 +105,7 @@ class DurableModel:
         model, self._model = self.model, None
         try:
             result = self._make(model, call)
-        except InputError:
+        except RowError:  # Rows are checked first. Any other error may have come halfway.
             self._model = model
             raise
         try:
@@ -116,8 +117,9 @@ class DurableModel:
 
     def _make(self, model: OnlineModel, call: list[Any]) -> Any:
         name, *arguments = call
-        if name == "predict" and "images" in (self.layout or ()):
-            arguments[0] = [_pixels(at, row) for at, row in enumerate(arguments[0])]
+        if name == "predict":
+            read = _pixels if "images" in (self.layout or ()) else _cells
+            arguments[0] = [read(at, row) for at, row in enumerate(arguments[0])]
         methods: dict[str, Callable[..., Any]]
         methods = {"predict": model.predict, "update": model.update, "expire": model.expire}
         return methods[name](*arguments)
@@ -128,6 +130,13 @@ class DurableModel:
         state |= {"server": {"position": self.position}, "wandb_run": self.wandb_run}
         checkpoint.save_checkpoint(self._path, state)
         self.saved_position = self.position
+
+
+def _cells(at: int, features: dict[str, Any]) -> dict[str, Any]:
+    for name, cell in features.items():
+        if isinstance(cell, list):
+            raise RowError(at, f"{quote(name)} is a list, and a feature is one value.")
+    return features
 
 
 def _pixels(at: int, features: dict[str, Any]) -> np.ndarray:

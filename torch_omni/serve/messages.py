@@ -1,6 +1,5 @@
 """The bodies of requests and replies. They check what arrives, and make the OpenAPI page."""
 
-import math
 from typing import Annotated, Any, TypeVar
 
 from pydantic import (
@@ -22,6 +21,7 @@ from torch_omni.streams.tables.names import quote
 LONGEST_NAME = 256
 MOST_DECISIONS = 16
 DEEPEST_FEATURE = 3
+_LARGEST_LABEL = 1e100  # The metrics sum squares, and one overflow would spoil them for good.
 
 
 class Refusal(OmniError):
@@ -50,9 +50,11 @@ def _id(value: Any) -> Id:
 def _label(value: Any) -> Any:
     if type(value) is str and len(value) <= LONGEST_NAME:
         return value
-    if type(value) in (bool, int, float) and abs(value) < 1e308 and not math.isnan(value):
+    if type(value) in (bool, int, float) and abs(value) < _LARGEST_LABEL:
         return value
-    raise ValueError(f"must be a finite number, a boolean, or up to {LONGEST_NAME} characters")
+    raise ValueError(
+        f"must be a number within ±{_LARGEST_LABEL}, a boolean, or up to {LONGEST_NAME} characters"
+    )
 
 
 def _nests_within(value: Any, depth: int) -> bool:

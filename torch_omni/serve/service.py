@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
+import torch
 
-from torch_omni.decisions import Loss
+from torch_omni.decisions.rules import Rule
 from torch_omni.errors import InputError
 from torch_omni.runs.online import RowError
 from torch_omni.runs.online.ids import Id
@@ -39,7 +39,7 @@ class _Job:
     request: Any
     receipts: dict[Id, Receipt] = field(default_factory=dict)
     fresh: list[int] = field(default_factory=list)
-    losses: dict[str, Loss] = field(default_factory=dict)
+    losses: dict[str, Rule] = field(default_factory=dict)
     reply: Reply | None = None
 
     def fresh_rows(self) -> list[Any]:
@@ -165,19 +165,11 @@ class Service:
         """First tries and retries are both answered from the receipts, so they cannot differ."""
         ids = [row.id for row in job.request.rows]
         forecasts = [{"id": id, **json.loads(str(job.receipts[id].outputs))} for id in ids]
-        for name, loss in job.losses.items():
-            for forecast, action in zip(forecasts, self._decide(forecasts, loss), strict=True):
-                forecast[f"decision_{name}"] = _finite(action)
+        for name, rule in job.losses.items():
+            for forecast in forecasts:
+                forecast[f"decision_{name}"] = _decide(forecast, rule)
         self.counts.update(forecast=len(job.fresh), forecast_again=len(ids) - len(job.fresh))
         return {"forecasts": forecasts}
-
-    def _decide(self, forecasts: list[dict[str, Any]], loss: Loss) -> list[Any]:
-        if not forecasts:
-            return []
-        target = self.durable.model.learner.target
-        # A class that appeared after a forecast had no chance in it.
-        record = {n: np.array([row.get(n, 0.0) for row in forecasts]) for n in target.outputs}
-        return target.decide(record, loss).tolist()
 
     def _plan_labels(self, job: _Job) -> None:
         for at, row in enumerate(job.request.rows):
@@ -229,6 +221,15 @@ class Service:
             durable.save()
             forgotten = max(0, durable.model.rounds - self._limits.remembered)
             self._store.prune(durable.saved_position, forgotten)
+
+
+def _decide(outputs: dict[str, Any], rule: Rule) -> Any:
+    """The action for one forecast, among the classes that were known when it was made."""
+    classes = [name.removeprefix("forecast_") for name in outputs if name.startswith("forecast_")]
+    values = outputs.get("forecast", [outputs[f"forecast_{name}"] for name in classes])
+    if values in (None, []):
+        return None
+    return _finite(rule.named(torch.tensor([values], dtype=torch.float64), classes).tolist()[0])
 
 
 def _finite(value: Any) -> Any:

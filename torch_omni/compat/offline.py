@@ -1,0 +1,83 @@
+"""An `OnlineModel` used offline: it learns from whole tables, and then predicts as a function."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from torch_omni.compat.columns import Columns, rows_at, size_of
+from torch_omni.runs.online import OnlineModel, RowError
+from torch_omni.runs.online.inputs import Inputs, inputs_for
+from torch_omni.runs.targets import Target
+from torch_omni.streams.tables import PREVIEW_ROWS
+
+_SMALLEST_BATCH, _LARGEST_BATCH = 8, 128
+_ROWS_PER_CALL = 1024
+
+
+class OfflineModel:
+    """Predicts with a frozen copy, for which a row's result depends on no other row and no draw.
+
+    Args:
+        settings: Those of `OnlineModel`.
+        complete: Whether the first table that it learns from is all there will be.
+        shuffled: Whether rows come in a random order.
+    """
+
+    def __init__(self, settings: dict[str, Any], *, complete: bool, shuffled: bool) -> None:
+        # The guard and the tracker answer to the latest labels, and no label follows `predict`.
+        self._settings = {**settings, "guard": False, "tracker": False}
+        self._complete, self._shuffled = complete, shuffled
+        self._model: OnlineModel | None = None
+        self._frozen: tuple[Inputs, Target] | None = None
+
+    def learn(
+        self, columns: Columns, labels: np.ndarray, weight: np.ndarray, order: np.ndarray
+    ) -> None:
+        """Forecast and then learn the rows at `order`, once each, in batches that grow."""
+        if (model := self._model) is None:
+            whole = self._complete or len(order) >= PREVIEW_ROWS
+            with _numbered(order):
+                preview = rows_at(columns, order[:PREVIEW_ROWS]) if whole else None
+                model = self._model = OnlineModel(preview=preview, **self._settings)
+        self._frozen, start = None, 0
+        while start < len(order):
+            size = int(np.clip(model.rounds // 16, _SMALLEST_BATCH, _LARGEST_BATCH))
+            places, start = order[start : start + size], start + size
+            with _numbered(places):
+                ids = model.predict(rows_at(columns, places))["id"]
+                model.update(ids, labels[places], weight[places])
+
+    def predict(self, columns: Columns) -> np.ndarray:
+        """(rows,) or (rows, classes): the mean of the levels that a forecast is drawn from."""
+        inputs, target = self._frozen = self._frozen or self._freeze()
+        parts, every = [], np.arange(size_of(columns))
+        for start in every[::_ROWS_PER_CALL]:
+            with _numbered(places := every[start : start + _ROWS_PER_CALL]):
+                examples = inputs.encode(inputs.check(rows_at(columns, places)), 0, learn=False)
+            parts.append(target.predict(target.with_history(examples, fresh=False))[0].mean.numpy())
+        return np.concatenate(parts)
+
+    def _freeze(self) -> tuple[Inputs, Target]:
+        assert self._model is not None
+        state = self._model.state_dict()
+        copy = OnlineModel.from_state_dict(state, network=self._model.config.network)
+        if not self._shuffled:  # Else recent labels gave no learner an edge that would go stale.
+            copy.learner.freeze()
+        inputs = inputs_for(state["layout"], copy.config)
+        inputs.load_state_dict(state["session"]["stream"])
+        # In single precision, a row's rounding would depend on the size of its batch.
+        return inputs, copy.learner.target.double()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_frozen": None}
+
+
+@contextmanager
+def _numbered(places: np.ndarray) -> Iterator[None]:
+    """Name a bad row by its place in the caller's table."""
+    try:
+        yield
+    except RowError as error:
+        raise RowError(int(places[error.row]), error.cause) from None

@@ -1,4 +1,6 @@
+import gc
 import json
+import sys
 import time
 
 import numpy as np
@@ -282,3 +284,18 @@ def test_a_folder_has_one_server_and_a_runs_folder_is_never_its_own(serving, run
         pass
     assert main(["serve", str(tmp_path / "typo"), "--port", "0"]) == 2
     assert not (tmp_path / "typo").exists()
+
+
+def test_settled_requests_leave_no_objects_behind(serving, tmp_path):
+    def objects_after(places):
+        for at in places:
+            forecasts(client, asking(at))
+            client.post("/label", json=telling(at))
+        figures(client)  # This hands the gathered rows to the metrics.
+        gc.collect()
+        return sys.getallocatedblocks()
+
+    OnlineModel(preview=ROWS, target="y", network="linear").save(tmp_path)
+    with serving(tmp_path) as client:
+        before = objects_after(range(60))
+        assert objects_after(range(60, 160)) - before < 100 * 10

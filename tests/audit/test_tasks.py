@@ -105,8 +105,7 @@ def test_a_large_table_is_sampled_evenly_and_says_so(monkeypatch):
     assert np.bincount(kept // 12_500) == pytest.approx([500] * 4, abs=60)
 
 
-def test_the_repair_command_carries_the_groups_found(monkeypatch):
-    monkeypatch.setattr(repair, "_RUN_TAKES_GROUP", True)
+def test_the_repair_command_carries_the_groups_found():
     rows, listed, config = findings(scored(), group=["p ≥ 0.2"])
     words = shlex.split(repair.repair_command(repair.for_a_run(config, rows, listed)))
     assert words[7:11] == ["--group", "p >= 0.2", "--group", PLANTED]

@@ -31,6 +31,8 @@ def test_one_class_gives_a_new_target_its_run_its_serving_and_its_online_model(
     assert "Shares" in (tmp_path / "report.html").read_text(encoding="utf-8")
     served = torch_omni.load_run(tmp_path).predict(rows[100])
     model = torch_omni.OnlineModel.load(tmp_path)
-    assert model.predict(rows[100])["rest"] == served["rest"] == 1 - served["share"]
+    assert model.peek(rows[100])["rest"] == served["rest"] == 1 - served["share"]
+    live = model.predict(rows[100])
+    assert live["rest"] == 1 - live["share"]
     model.update(100, 0.37)
     assert model.metrics()["labelled_rows"] == 101

@@ -11,10 +11,8 @@ from torch_omni.audit.config import AuditConfig
 from torch_omni.audit.findings import Listed
 from torch_omni.audit.loading import AuditedRows
 from torch_omni.groups import Group, parse_group
-from torch_omni.runs.config import RunConfig
 from torch_omni.streams.options import TableFormat
 
-_RUN_TAKES_GROUP = "group" in RunConfig.__dataclass_fields__
 _MOST_FOUND_GROUPS = 25
 _MOST_CROSSED_COLUMNS = 8  # A run's --groups takes no more.
 
@@ -42,7 +40,7 @@ def for_a_run(config: AuditConfig, rows: AuditedRows, listed: Sequence[Listed]) 
         config,
         score=_spell(roles.scores) if config.task == "multiclass" else config.score,
         classes=roles.classes,
-        group=[group.text(ascii_signs=True) for group in guarded if _RUN_TAKES_GROUP],
+        group=[group.text(ascii_signs=True) for group in guarded],
         groups=crossed if config.groups and len(crossed) <= _MOST_CROSSED_COLUMNS else [],
         drop=[*config.drop, *rows.unreadable],
         table=replace(config.table, where=where, drop_totals=rows.dropped_totals),

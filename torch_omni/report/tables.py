@@ -1,7 +1,7 @@
 """The page's headline figures and tables, as text."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch_omni.report.coverage_charts import ranked_groups
 from torch_omni.report.forecast_charts import shown_groups
@@ -19,6 +19,7 @@ from torch_omni.report.verdicts import (
 
 _MAX_GROUP_ROWS = 500
 Headline = tuple[str, str, list[str]]
+Names = list[str] | None  # The groups to list, or None for all.
 
 
 @dataclass(frozen=True)
@@ -83,14 +84,22 @@ def headline(summary: Summary) -> list[Headline]:
 def tables(summary: Summary) -> list[Table]:
     """The tables in page order."""
     if summary["kind"] == "conformal":
-        return [_coverage_groups(summary), _multivalidity(summary)]
+        return [*_group_tables(summary, _coverage_groups), _multivalidity(summary)]
+    found = _group_tables(summary, _forecast_groups)
     if not is_binary(summary):
-        return [_forecast_groups(summary)]
-    found = [_forecast_groups(summary), _losses(summary), _multicalibration(summary)]
+        return found
+    found += [_losses(summary), _multicalibration(summary)]
     estimates = summary["hindsight_estimates"]
     if estimates and estimates["linear"]["squared"]["regret"] is not None:
         found.append(_hindsight(estimates))
     return found
+
+
+def _group_tables(summary: Summary, build: Callable[[Summary, Names], Table]) -> list[Table]:
+    """The groups that were named, if any, and then all of them."""
+    picked = {"The groups that you named": summary.get("named_groups")}
+    own = [replace(build(summary, names), title=title) for title, names in picked.items() if names]
+    return [*(table for table in own if table.rows), build(summary, None)]
 
 
 def _marked(group: Summary) -> str:
@@ -105,10 +114,12 @@ def _groups_table(summary: Summary, header: list[str], rows: list[list[str]]) ->
     return Table("Groups", caption, ["group", "rows", *header], rows[:_MAX_GROUP_ROWS])
 
 
-def _forecast_groups(summary: Summary) -> Table:
+def _forecast_groups(summary: Summary, names: Names) -> Table:
     rows = []
     for index in shown_groups(summary):
         group = summary["groups"][index]
+        if names is not None and group["name"] not in names:
+            continue
         rates = forecast_and_observed(summary, group)
         errors = [_marked(model["groups"][index]) for model in models(summary).values()]
         rows.append([title_of(group), f"{group['rows']:,}", *rates, *errors])
@@ -116,7 +127,7 @@ def _forecast_groups(summary: Summary) -> Table:
     return _groups_table(summary, ["forecast", "observed", *titles], rows)
 
 
-def _coverage_groups(summary: Summary) -> Table:
+def _coverage_groups(summary: Summary, names: Names) -> Table:
     rows = [
         [
             group["name"],
@@ -127,6 +138,7 @@ def _coverage_groups(summary: Summary) -> Table:
             percent(group["unbounded_share"]),
         ]
         for group in ranked_groups(summary)
+        if names is None or group["name"] in names
     ]
     header = ["coverage", "error", f"mean {summary['size_name']}", unbounded_name(summary)]
     return _groups_table(summary, header, rows)

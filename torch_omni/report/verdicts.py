@@ -173,7 +173,24 @@ def _forecast_lines(summary: Summary) -> list[str]:
         )
     if "accuracy" in summary:
         lines.append(f"The likeliest class was right in {percent(summary['accuracy'])} of rows.")
-    return lines
+    return lines + _named_lines(summary)
+
+
+def _named_lines(summary: Summary) -> list[str]:
+    """The first named groups' errors, each after the score's if there is one."""
+    lines, score = [], summary.get("baselines", {}).get("score")
+    for name in summary.get("named_groups", [])[:_LISTED_FINDINGS]:
+        if (after := _clearest(summary, name)) is not None:
+            before = score and _clearest(score, name)
+            start = f"{sigma(before['sigma'])} before, now " if before else ""
+            lines.append(f"  {shorten(name, 80)}: {start}{sigma(after['sigma'])}, {_chance(after)}")
+    return ["The groups that you named:", *lines] if lines else []
+
+
+def _clearest(model: Summary, name: str) -> Summary | None:
+    """A group's record, or of several classes the clearest. None if it had no rows."""
+    own = (group for group in model["groups"] if group["name"] == name)
+    return max(own, key=lambda group: group["evidence"] or 0, default=None)
 
 
 def unbounded_name(summary: Summary) -> str:

@@ -3,6 +3,7 @@
 Only the standard library is imported here, so that `--help` answers at once.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
@@ -77,6 +78,8 @@ class StreamConfig:
         target: The column of labels.
         drop: Columns to ignore, such as a,b.
         groups: Columns to audit, with their intersections. By default every column, on its own.
+        group: A further group to guard and audit, such as "job = student and age < 25". Repeat
+            the flag for several.
         weight: A column of sample weights.
         network: linear, mlp, cnn, an import path or file.py:Class. By default mlp, or cnn for
             images. vaw and pgd are the paper's linear oracles.
@@ -115,6 +118,7 @@ class StreamConfig:
     target: str | None = None
     drop: list[str] = field(default_factory=list)
     groups: list[str] = field(default_factory=list)
+    group: Sequence[str] = field(default_factory=list)
     weight: str | None = None
     network: Any = None
     network_args: dict[str, Any] = field(default_factory=dict)
@@ -218,7 +222,8 @@ class PredictConfig:
         run_dir: The folder of the run.
         data: A table or images with the run's feature columns, or - for standard input.
         out: The CSV file to write.
-        decide: Losses to add a decision column for, such as absolute,cost:1:5.
+        decide: Losses to add a decision column for, such as absolute,cost:1:5. For classes there
+            are zero_one, abstain:C and a cost matrix in a .csv file, and for a mean, above:T.
         network: The run's network again, unless it is built in. A checkpoint never imports code.
         classifier: Likewise, the classifier of a run that gives label sets.
         table: How a table is written.

@@ -43,6 +43,9 @@ def from_plain(kind: type[Config], values: Mapping[str, Any], path: str = "") ->
             value = [from_plain(Drift, v, "drift.") if isinstance(v, dict) else v for v in value]
         elif declared == list[str]:
             value = names(value)
+        elif key == "group":  # A condition may hold commas.
+            value = [] if value is None else value if isinstance(value, list | tuple) else [value]
+            value = [str(condition) for condition in value]
         elif key == "positive" and value is not None:
             value = ",".join(names(value)) if isinstance(value, list | tuple) else str(value)
         built[key] = value

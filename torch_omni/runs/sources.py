@@ -52,7 +52,7 @@ def plan_layout(table: TableReader, config: StreamConfig) -> dict[str, Any]:
     target = target_for(config)
     label, roles = target.label_column(config), _roles(target, config)
     classes = _classes(table, label, config)
-    plan = partial(plan_table, table, label, roles, config.drop, config.groups)
+    plan = partial(plan_table, table, label, roles, config.drop, config.groups, config.group)
     layout = plan(extended=True)
     if not wants_ensemble(config):
         layout["plan"]["trends"] = False
@@ -103,6 +103,7 @@ def _open_images(config: StreamConfig) -> ImageStream:
         config.images,
         target=config.target,
         groups=config.groups,
+        conditions=config.group,
         weight=config.weight,
         table=config.table,
         seed=config.seed,
@@ -116,6 +117,8 @@ def _open_adversary(config: RunConfig) -> Stream:
         raise InputError(f"An adversary plays yes or no, so it cannot play --task {config.task}.")
     if config.data is not None:
         raise InputError("An adversary makes its own examples, so leave DATA out.")
+    if config.group:
+        raise InputError("An adversary has groups of its own, so leave --group out.")
     if config.horizon is None:
         raise InputError("Say how many rounds the adversary plays, with --horizon.")
     adversary = config.adversary

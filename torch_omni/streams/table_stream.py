@@ -16,6 +16,7 @@ from torch_omni.streams.recorded import RecordedStream
 from torch_omni.streams.tables import Block, Column, TableReader
 from torch_omni.streams.tables.classes import ClassList
 from torch_omni.streams.tables.columns import join_blocks
+from torch_omni.streams.tables.grouping import bind_groups
 from torch_omni.streams.tables.regroup import regroup
 from torch_omni.streams.tables.roles import first_problem
 
@@ -28,6 +29,7 @@ def plan_table(
     roles: Mapping[str, str],
     drop: Sequence[str],
     groups: Sequence[str],
+    conditions: Sequence[str] = (),
     *,
     extended: bool = False,
 ) -> dict[str, Any]:
@@ -35,7 +37,8 @@ def plan_table(
 
     `roles` names the columns with a special use, such as {"score": "p"}. All but the weight are
     features too, and so is every other column that is not the target or dropped. `extended`
-    adds ranks, trends, words, late numbers and keys to the basic features.
+    adds ranks, trends, words, late numbers and keys to the basic features. `conditions` are
+    further groups, which may also test a dropped column.
     """
     label = table.find(target.name)
     roles = {role: table.find(name) for role, name in roles.items()}
@@ -51,6 +54,16 @@ def plan_table(
     features = [name for name in table.names if name not in left_out]
     plan = plan_encoding(table, features, groups, list(roles.values()), extended=extended)
     plan.score = roles.get("score")
+    named, columns = bind_groups(table, conditions, plan.inputs)
+    for name in (column.name for column in columns):
+        if name in (label, roles.get("weight")):
+            role = "target" if name == label else "weight"
+            raise InputError(
+                f"Column {name!r} is the {role}, so --group cannot use it: the forecaster sees "
+                "the groups."
+            )
+    plan.named = [str(group) for group in named]
+    plan.named_columns = [column for column in columns if column not in plan.inputs]
     return {"plan": asdict(plan), "target": asdict(target) | {"name": label}, "roles": roles}
 
 
@@ -158,7 +171,8 @@ class TableStream(RecordedStream):
 
 def make_encoder(layout: dict[str, Any]) -> TableEncoder:
     plan = layout["plan"]
-    return TableEncoder(EncodingPlan(**plan | {"columns": [Column(**c) for c in plan["columns"]]}))
+    columns = {k: [Column(**c) for c in plan.get(k, ())] for k in ("columns", "named_columns")}
+    return TableEncoder(EncodingPlan(**plan | columns))
 
 
 def class_list(layout: dict[str, Any]) -> ClassList | None:

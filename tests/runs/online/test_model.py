@@ -235,6 +235,8 @@ def test_peeking_changes_nothing_and_matches_the_saved_run(tmp_path, rows):
     model.save(tmp_path)
     served = torch_omni.load_run(tmp_path).predict(rows[96:140], decide=["cost:1:5"])
     assert all(np.array_equal(served[name], values) for name, values in peeked.items())
+    live, unpeeked = (one.predict(rows[96:140]) for one in (model, OnlineModel.load(tmp_path)))
+    assert np.array_equal(live["forecast"], unpeeked["forecast"])
     with pytest.raises(CheckpointError, match="OnlineModel"):
         torch_omni.run(rows, out=tmp_path, resume=True, **SETTINGS, **QUIET)
 

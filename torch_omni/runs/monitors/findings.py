@@ -11,7 +11,10 @@ from torch_omni.runs.monitors.base import records
 
 
 class Findings:
-    """Every argument is (groups,). `evidence` is the normal deviate as surprising as `sigma`."""
+    """Every argument is (groups,). `evidence` is the normal deviate as surprising as `sigma`.
+
+    Groups are ranked by it, since a small one's σ can be large by luck.
+    """
 
     def __init__(
         self, rows: Tensor, forecast: Tensor, observed: Tensor, sigma: Tensor, evidence: Tensor
@@ -20,11 +23,9 @@ class Findings:
         self.sigma, self.evidence, self.tested = sigma, evidence, int(rows.count_nonzero())
         self.p_value = chance.walk_p_value(evidence, max(self.tested, 1))
         self.beyond_chance = self.p_value < chance.SIGNIFICANCE
-        # Groups within chance rank below, by evidence, since a small one's σ can be large by luck.
-        self.severity = torch.where(self.beyond_chance, sigma, evidence - evidence.max() - 1)
 
     def worst_sigma(self) -> Tensor:
-        return self.sigma[self.severity.argmax()]
+        return self.sigma[self.evidence.argmax()]
 
     def summary(self, listed: Tensor, titles: Mapping[str, Sequence[str]]) -> dict[str, Any]:
         """A record for each of the `listed` groups, which starts with its `titles`."""
@@ -39,7 +40,7 @@ class Findings:
             explained_by_chance=~self.beyond_chance[listed],
         )
         return {
-            "worst_group": groups[int(self.severity[listed].argmax())] if groups else None,
+            "worst_group": groups[int(self.evidence[listed].argmax())] if groups else None,
             "groups_tested": self.tested,
             "groups_beyond_chance": int(self.beyond_chance.sum()),
             "groups": groups,
@@ -48,5 +49,5 @@ class Findings:
 
 def worst_in_turn(models: Sequence[Findings], listed: Tensor) -> Tensor:
     """`listed` in a new order: each model's worst group, then each one's next, and so on."""
-    ranks = [model.severity[listed].argsort(descending=True, stable=True) for model in models]
+    ranks = [model.evidence[listed].argsort(descending=True, stable=True) for model in models]
     return listed[list(dict.fromkeys(torch.stack(ranks, 1).flatten().tolist()))]

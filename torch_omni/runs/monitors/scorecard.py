@@ -35,6 +35,7 @@ class Scorecard:
         self.variance = variance
         self.unit = ratio(group_square, self.group_rows)
         self.sigma = calibration.group_sigma(self.residual, variance, self.unit)
+        # Groups are ranked by this, since a small one's σ can be large by luck.
         self.deviate = chance.normal_equivalent(self.sigma, variance, self.fourth)
         self.tested = int(self.group_rows.count_nonzero())
         self.p_value = chance.walk_p_value(self.deviate, max(self.tested, 1))
@@ -55,12 +56,6 @@ class Scorecard:
         )
         self.swap_regret = shares.sum(0)
 
-    def _severity(self) -> Tensor:
-        """σ for groups beyond chance. The others rank below, by evidence, since a small group's
-        σ can be large by luck."""
-        beyond_chance = self.p_value < chance.SIGNIFICANCE
-        return torch.where(beyond_chance, self.sigma, self.deviate - self.deviate.max() - 1)
-
     def multicalibration(self) -> dict[str, dict[str, Tensor]]:
         """The errors for the groups, and for the unit ball of linear functions of the features."""
         errors = {"groups": calibration.finite_class_errors(self.residual, self.level_weight)}
@@ -74,7 +69,7 @@ class Scorecard:
         curves = {
             "brier": self.brier,
             "log_loss": self.mean_loss[_LOG],
-            "worst_group_sigma": self.sigma[self._severity().argmax()],
+            "worst_group_sigma": self.sigma[self.deviate.argmax()],
             "contextual_swap_regret": self.swap_regret[_SQUARED],
         }
         for family, errors in self.multicalibration().items():
@@ -96,7 +91,7 @@ class Scorecard:
             "log_loss": self.mean_loss[_LOG],
             "mean_forecast": self.forecast[0] / self.total,
             "observed": self.positives.sum() / self.total,
-            "worst_group": groups[int(self._severity()[listed].argmax())] if groups else None,
+            "worst_group": groups[int(self.deviate[listed].argmax())] if groups else None,
             "groups_tested": self.tested,
             "groups_beyond_chance": sum(not group["explained_by_chance"] for group in groups),
             "multicalibration": self.multicalibration(),

@@ -47,12 +47,22 @@ class Learner:
         return record, Held(forecasts, {k: v for k, v in record.items() if v.dtype != object})
 
     def peek(self, examples: Examples) -> Record:
-        """The record that `predict` would return, with no round used up."""
+        """The record that `predict` would return after `freeze`, with no round used up."""
         forecasters = [part for part in self.target.modules() if isinstance(part, Forecaster)]
         counts = [forecaster.get_extra_state() for forecaster in forecasters]
+        fresh = self._fresh
+        chains = [
+            (part, part.offsets, part.replay, part.replay.fresh)
+            for part in forecasters
+            if isinstance(part, SwapBase) and part.replay is not None
+        ]
         try:
+            self.freeze()
             return self._forecast(examples)[0]
         finally:
+            self._fresh = fresh
+            for part, offsets, replay, was_fresh in chains:
+                part.offsets, replay.fresh = offsets, was_fresh
             for forecaster, count in zip(forecasters, counts, strict=True):
                 forecaster.set_extra_state(count)
 

@@ -129,7 +129,7 @@ class OnlineModel:
         return {"id": np.array(names, object), **outputs(self.learner.target, record, losses)}
 
     def peek(self, rows: Any, *, decide: Losses = ()) -> Record:
-        """Forecast rows whose labels will not be given. The model stays exactly as it is."""
+        """Forecast rows as `load_run` would. They get no label, and the model stays as it is."""
         if self._source is None:
             return deepcopy(self)._started(rows).peek(rows, decide=decide)
         losses = self._losses(decide, inputs := self._inputs(rows))
@@ -220,7 +220,10 @@ class OnlineModel:
         # Images come with a note of their own about their order.
         order = self.measurements.label_order.notes() if "plan" in self._source.layout() else []
         notes = [*self._source.notes(), *self.learner.target.notes(), *order]
-        return {"kind": self.learner.target.kind, "rounds": self.rounds, "notes": notes, **measured}
+        head = {"kind": self.learner.target.kind, "rounds": self.rounds, "notes": notes}
+        layout = self._source.layout()
+        named = layout.get("plan", layout.get("images", {})).get("named", [])
+        return head | measured | {"named_groups": list(named)}
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the whole state, as tensors and plain values: a run's checkpoint."""

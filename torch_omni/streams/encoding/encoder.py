@@ -8,8 +8,10 @@ import numpy as np
 import pyarrow as pa
 from torch import nn
 
+from torch_omni.groups import membership, parse_group
 from torch_omni.streams.encoding.calendar import PARTS, calendar_parts, show_time
 from torch_omni.streams.encoding.extension import Extension
+from torch_omni.streams.encoding.names import category_name
 from torch_omni.streams.encoding.numbers import NumberEncoder
 from torch_omni.streams.encoding.plan import EncodingPlan
 from torch_omni.streams.encoding.ranges import FEWEST_ROWS, RangeGroups
@@ -56,6 +58,9 @@ class TableEncoder(nn.Module):
         self._numeric = [column.name for column in plan.columns if column.kind != "category"]
         self._dates = [column.name for column in plan.columns if column.kind == "date"]
         self._categorical = [column.name for column in plan.columns if column.kind == "category"]
+        # What each column of `categories` holds: a column, or a part of its dates.
+        self._subjects: list[tuple[str, str | None]] = [(name, None) for name in self._categorical]
+        self._subjects += [(name, part) for name in self._dates for part in PARTS]
         room = [plan.room[name] for name in self._categorical]
         room += [len(values) for _ in self._dates for values in PARTS.values()]
         scores = [at for at, name in enumerate(self._numeric) if name == plan.score]
@@ -70,13 +75,15 @@ class TableEncoder(nn.Module):
         self.extension = Extension(plan, len(self._numeric)) if plan.extended else None
         if self.extension is not None:
             self.width += self.extension.width
-            self.group_count += self.extension.ranges.width
             every = range(self.basic_width, self.width)
             ranks = self.extension.rank_columns
             self.rank_columns, self.recent_columns = (
                 every[ranks.start : ranks.stop],
                 every[ranks.stop :],
             )
+        self._named = [parse_group(text) for text in plan.named]
+        self._late_width = 0 if self.extension is None else self.extension.ranges.width
+        self.group_count += self._late_width + len(self._named)
         self.audit_count = 1 + self.group_count
 
     def encode(self, block: Block, learn: bool = True) -> Encoded:
@@ -90,7 +97,9 @@ class TableEncoder(nn.Module):
         features = np.zeros((block.size, self.width), np.float32)
         audited = np.zeros((block.size, self.audit_count), bool)
         audited[:, 0] = True
-        in_category, in_range, in_cell, in_late_range = self._sections(audited)
+        in_category, in_range, in_cell, in_late_range, in_named = self._sections(audited)
+        if self._named:
+            in_named[:] = membership(self._named, block.values, block.size)
         extension, further = self.extension, features[:, self.basic_width :]
         late, keys = values[:, :0], np.empty((block.size, 0), np.int64)
         if extension is not None:
@@ -125,7 +134,7 @@ class TableEncoder(nn.Module):
             in_cell[every_row, slot] = True
         # The guard proves its bound for the groups that it is shown, and not for their unions.
         ranges = in_leaf if extension is None else in_range
-        groups = np.concatenate([in_category, ranges, in_cell, in_late_range], axis=1)
+        groups = np.concatenate([in_category, ranges, in_cell, in_late_range, in_named], axis=1)
         if self.plan.audited:
             audited &= np.array([bool(name) for name in self.group_names()])
         if len(self.plan.columns) > _FULL_SIZE_COLUMNS:
@@ -133,8 +142,8 @@ class TableEncoder(nn.Module):
         return Encoded(features, groups, audited, keys)
 
     def _sections(self, audited: np.ndarray) -> list[np.ndarray]:
-        """Views of the categories, ranges, intersections and late ranges along the last axis."""
-        widths = [self.categories.width, self.ranges.width, self.cells.width]
+        """Views of the categories, ranges, intersections, late ranges and named groups."""
+        widths = [self.categories.width, self.ranges.width, self.cells.width, self._late_width]
         return np.split(audited[..., 1:], np.cumsum(widths), axis=-1)
 
     def _steady_parts(self, values: np.ndarray, late: np.ndarray, learn: bool) -> Iterator[slice]:
@@ -162,19 +171,14 @@ class TableEncoder(nn.Module):
     def group_names(self) -> list[str]:
         """A name for each column of `audited`, or "" if it is unused."""
         names = np.full(self.audit_count, "", object)
-        names[0] = "everyone"
-        categories, ranges, cells, late_ranges = self._sections(names)
+        categories, ranges, cells, late_ranges, named = self._sections(names)
         if self.extension is not None:
             late_ranges[:] = self.extension.range_names(self._is_audited)
-        labels = [(name, name) for name in self._categorical]
-        labels += [(name, f"{part} of {name}") for name in self._dates for part in PARTS]
-        for column, (name, label) in enumerate(labels):
+        for column, (name, part) in enumerate(self._subjects):
             if self._is_audited(name):
-                categories[column] = f"{label} = (any other)"
+                categories[column] = category_name(name, part, "(any other)")
                 for value, slot in self.categories.tables[column].items():
-                    categories[slot] = (
-                        f"{label} is missing" if value is None else f"{label} = {value}"
-                    )
+                    categories[slot] = category_name(name, part, value)
         by_column = ranges.reshape(len(self._numeric), self.ranges.per_column)
         for column, name in enumerate(self._numeric):
             show = show_time if name in self._dates else "{:.15g}".format
@@ -186,6 +190,10 @@ class TableEncoder(nn.Module):
                 if min(key) >= 0:
                     pairs = zip(crossing, key, strict=True)
                     cells[slot] = " and ".join(parts.get(n, categories)[code] for n, code in pairs)
+        for text in set(self.plan.named).intersection(names):  # A group is listed once.
+            names[names == text] = ""
+        named[:] = [text if text != "everyone" else "" for text in self.plan.named]
+        names[0] = "everyone"
         return names.tolist()
 
     def overflow_notes(self) -> list[str]:

@@ -41,6 +41,8 @@ class EncodingPlan:
         siblings: Pairs of keyed columns that share their values.
         texts: The columns whose words are features.
         undecided: Category columns in which any numbers and dates are also read as such.
+        named: The user's own groups, as conditions in the table's spelling.
+        named_columns: The columns that are read only for those.
     """
 
     columns: list[Column]
@@ -57,11 +59,14 @@ class EncodingPlan:
     siblings: list[list[str]] = field(default_factory=list)
     texts: list[str] = field(default_factory=list)
     undecided: list[str] = field(default_factory=list)
+    named: list[str] = field(default_factory=list)
+    named_columns: list[Column] = field(default_factory=list)
 
     @property
     def inputs(self) -> list[Column]:
         """Every column that the encoder reads."""
-        return [*self.columns, *(Column(name, "category") for name in self.identifiers)]
+        identifiers = [Column(name, "category") for name in self.identifiers]
+        return [*self.columns, *identifiers, *self.named_columns]
 
 
 def plan_encoding(

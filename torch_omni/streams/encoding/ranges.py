@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from torch_omni.core.statistics import Statistics
+from torch_omni.streams.encoding.names import from_round, range_name
 
 _MOST_RANGES = 20
 _RANGES_IN_ALL = 800
@@ -80,14 +81,9 @@ class RangeGroups(Statistics):
         if not self.depth[column, slot]:
             return ""
         low, high = self.low[column, slot], self.high[column, slot]
-        if low == -np.inf:
-            text = f"{name} ≤ {show(high)}"
-        elif high == np.inf:
-            text = f"{name} > {show(low)}"
-        else:
-            text = f"{show(low)} < {name} ≤ {show(high)}"
+        text = range_name(name, *(None if np.isinf(end) else show(end) for end in (low, high)))
         since = self.since[column, slot]
-        return f"{text} (from round {since:,})" if since > FEWEST_ROWS else text
+        return from_round(text, since) if since > FEWEST_ROWS else text
 
 
 def _short_number(below: float, above: float) -> float:

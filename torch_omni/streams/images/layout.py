@@ -20,6 +20,7 @@ class ImageLayout:
         last_phase: Index of the phase in which the stream ends.
         group_columns: The table columns that groups are made from, and the kind of each.
         table_groups: The condition of each of those groups, as text.
+        named: Those of them that the user wrote.
         medians: The brightness and contrast that divide the feature groups, if there are any.
     """
 
@@ -29,6 +30,7 @@ class ImageLayout:
     last_phase: int = 0
     group_columns: dict[str, str] = field(default_factory=dict)
     table_groups: list[str] = field(default_factory=list)
+    named: list[str] = field(default_factory=list)
     medians: list[float] | None = None
 
     @property

@@ -29,6 +29,7 @@ def open_images(
     positive: Sequence[str | int] = (),
     target: str | None = None,
     groups: Sequence[str] = (),
+    conditions: Sequence[str] = (),
     weight: str | None = None,
     table: TableFormat | None = None,
     seed: int = 0,
@@ -44,6 +45,7 @@ def open_images(
         positive: The classes whose label is 1. Not needed for classes such as 0/1 or yes/no.
         target: A table's label column, or the name of the labels in an .npz file.
         groups: A table's columns to audit.
+        conditions: Further groups, as conditions on that table's columns.
         weight: A table's column of weights.
         table: How that table is written.
         seed: Fixes the shuffle, the noise and a Dataset's own random transforms.
@@ -53,7 +55,7 @@ def open_images(
     positive = [positive] if isinstance(positive, str | int) else list(positive)
     if multiclass and positive:
         raise InputError("--positive does not apply when every class is kept apart. Remove it.")
-    request = Request(options, table, target, dict.fromkeys(groups), weight, seed)
+    request = Request(options, table, target, dict.fromkeys(groups), weight, seed, None, conditions)
     collection = open_collection(source, request)
     chosen = None if multiclass else _positive_classes(collection, positive)
     order = _base_order(collection, options.shuffle, seed)
@@ -194,16 +196,16 @@ def _find_layout(
         last_phase = int(schedule.phase_of(np.array([total_rows - 1]))[0])
         if late := schedule.names[last_phase + 1 :]:
             collection.notes.append(f"The stream ends before {listing(late)}.")
+    crossed = {name: collection.columns[name] for name in collection.crossed}
+    table_groups = [*find_table_groups(crossed, collection.notes), *collection.named]
     layout = ImageLayout(
         shape=shape,
         value_range=value_range,
         phases=schedule.names,
         last_phase=last_phase,
-        group_columns={
-            name: "number" if isinstance(cells, np.ndarray) else "category"
-            for name, cells in collection.columns.items()
-        },
-        table_groups=find_table_groups(collection.columns, collection.notes),
+        group_columns=collection.kinds,
+        table_groups=[text for text in dict.fromkeys(table_groups) if text != "everyone"],
+        named=collection.named,
     )
     if options.feature_groups:
         layout = replace(layout, medians=median_features(collection, order, layout))

@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from math import prod
@@ -25,7 +25,7 @@ class Request:
     """What the caller wants from a source.
 
     `groups` maps each column to its kind, or to None if that is still to be inferred.
-    `serving_shape` is set when labels are not wanted.
+    `serving_shape` is set when labels are not wanted. `conditions` are further groups, as text.
     """
 
     options: ImageOptions
@@ -35,6 +35,7 @@ class Request:
     weight: str | None = None
     seed: int = 0
     serving_shape: Shape | None = None
+    conditions: Sequence[str] = ()
 
     @property
     def labelled(self) -> bool:
@@ -68,6 +69,9 @@ class Collection(ABC):
         self.knows_classes = True
         self.paths: list[str] | None = None
         self.columns: dict[str, Any] = {}
+        self.kinds: dict[str, str] = {}  # How each of `columns` was read.
+        self.crossed: list[str] = []  # Those whose values and intersections are groups.
+        self.named: list[str] = []  # Further groups, as conditions on `columns`.
         self.weights: np.ndarray | None = None
         self.notes: list[str] = []
         self.has_wide_files = False

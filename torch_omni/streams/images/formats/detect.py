@@ -53,9 +53,9 @@ def open_collection(source: Any, request: Request) -> Collection:
         collection = open_path_table(source, column, request)
         if not request.options.column:
             collection.notes.append(f"The images are those that column {column!r} names.")
-    elif request.labelled and (request.groups or request.weight):
+    elif request.labelled and (request.groups or request.conditions or request.weight):
         raise InputError(
-            "--groups and --weight name columns, so they need a table of image paths "
+            "--group, --groups and --weight name columns, so they need a table of image paths "
             "and --images.column."
         )
     else:

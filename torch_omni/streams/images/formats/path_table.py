@@ -13,6 +13,7 @@ from torch_omni.streams.images.formats.files import FileCollection
 from torch_omni.streams.options import TableFormat
 from torch_omni.streams.tables import Column, TableReader
 from torch_omni.streams.tables.columns import join_blocks
+from torch_omni.streams.tables.grouping import bind_groups
 from torch_omni.streams.tables.names import listing, quote
 
 # A numeric column with no more values than this is audited by value, and otherwise by quartile.
@@ -44,6 +45,8 @@ def open_path_table(source: Any, path_column: str, request: Request) -> Collecti
         target = Column(table.find(request.target), "category") if request.target else None
         weight = Column(table.find(request.weight), "number") if request.weight else None
         groups = [_group_column(table, name, kind) for name, kind in request.groups.items()]
+        named, tested = bind_groups(table, request.conditions, groups)
+        crossed, groups = groups, list(dict.fromkeys([*groups, *tested]))
         for group in groups:
             if group.name in (path.name, target and target.name):
                 raise InputError(
@@ -59,6 +62,9 @@ def open_path_table(source: Any, path_column: str, request: Request) -> Collecti
     labels = _merge_cases(values[target.name].to_pylist()) if target else [None] * len(paths)
     collection = FileCollection(paths, labels)
     collection.columns = {group.name: values[group.name] for group in groups}
+    collection.kinds = {group.name: group.kind for group in groups}
+    collection.crossed = [group.name for group in crossed]
+    collection.named = [str(group) for group in named]
     collection.weights = _checked_weights(values[weight.name], weight.name) if weight else None
     collection.notes += table.notes
     return collection

@@ -17,9 +17,9 @@ class Staleness(Statistics):
         age: The rows that have been resolved since the copy was made.
     """
 
-    def __init__(self, coverages: tuple[float, ...], age: int) -> None:
+    def __init__(self, coverages: tuple[float, ...]) -> None:
         super().__init__()
-        self.coverages, self.age = coverages, np.array(age)
+        self.coverages, self.age = coverages, np.zeros((), np.int64)
         self.stretches, self.filled = np.zeros((len(coverages), _WINDOW)), np.zeros((), np.int64)
 
     def learn(

@@ -49,9 +49,9 @@ def test_coverages_may_be_spelt_in_any_way(tmp_path):
 def test_a_model_with_several_coverages_and_a_stale_copy_continues_exactly():
     table = {"x": X, "label": X + NOISE}
     model = torch_omni.OnlineModel.conformal(coverage=[0.5, 0.9], network="linear", label_delay=40)
-    play(model, table, 0, 1152)
+    play(model, table, 0, 2176)
     twin = torch_omni.OnlineModel.from_state_dict(model.state_dict())
-    one, two = (play(each, table, 1152, 1408) for each in (model, twin))
+    one, two = (play(each, table, 2176, 2368) for each in (model, twin))
     assert all(np.array_equal(one[name], two[name]) for name in one)
     assert model.metrics() == pytest.approx(twin.metrics()) and "coverage_0.5" in model.metrics()
     first, second = (each.learner.target.staleness.stretches for each in (model, twin))

@@ -38,7 +38,7 @@ from torch_omni.swap.base import SwapBase
 if TYPE_CHECKING:
     from torch_omni.runs.monitors import Monitor
 
-_STALE_ROWS = 2048  # The labels after which the stale copy is renewed.
+_STALE_ROWS = 2048  # The labels after which the stale copy is made, and then renewed.
 _TRIAL_ROWS = 64  # It is tried on one run of this many rows in three.
 
 
@@ -141,7 +141,7 @@ class IntervalTarget(_ConformalTarget):
         target = cls._build(config, schema, distributed)
         if not schema.layout().get("released_intervals"):
             target.stale = cls._build(config, schema, distributed)
-            target.staleness = Staleness(target.predictor.coverages, _STALE_ROWS // 2)
+            target.staleness = Staleness(target.predictor.coverages)
             for part in target.stale.modules():
                 if isinstance(part, SwapBase):
                     part.freeze()

@@ -29,6 +29,8 @@ _RECENT_ROWS = 1024
 # The first rows are replayed more often and at a higher rate, since a short stream needs it.
 _EARLY_ROWS = 4096
 _EARLY_BOOST = 4.0
+# The very first rows get the steps of this many more, half of them by the row below.
+_OPENING_ROWS, _OPENING_HALF = 1280, 32
 _LEAST_RATE = 0.25
 # The average spans a share of the steps so far, up to a limit.
 _AVERAGE_SHARE = 0.1
@@ -139,6 +141,7 @@ class ReplayLearner(nn.Module):
     def _steps_due(self) -> int:
         rows = self.buffer.added
         early = _EARLY_BOOST * _EARLY_ROWS * rows / (_EARLY_ROWS + rows)
+        early += _OPENING_ROWS * rows / (_OPENING_HALF + rows)
         return int((rows + early) * self.replays / self.step_rows)
 
     def _step(self, template: Any, newest: int, slope: Slope) -> None:

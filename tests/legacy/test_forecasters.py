@@ -5,9 +5,11 @@ saved, and forecast the rest.
 """
 
 import gzip
+import importlib
 import io
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -74,3 +76,13 @@ def test_the_old_guards_evidence_becomes_wealth(files):
     up, down = (forecaster.guard.wealth / fresh.guard.wealth)[1, 2, :, 0, -1]
     assert files["default"]["state"]["guard._extra_state"]["residuals"][:, 1].sum() > 10
     assert up > 1 > down
+
+
+def test_the_released_affine_closure_still_works():
+    closure = importlib.import_module("torch_omni.oracles.closure").AffineClosure(
+        module := nn.Linear(4, 1), 1, 2.0, X
+    )
+    raw, backward = closure(X[:3], np.ones(3), np.ones((3, 1)))
+    backward(np.ones(3))
+    assert raw == pytest.approx((2 * module(X[:3])[:, 0] + 1).tolist(), abs=1e-6)
+    assert closure.coefficients.grad[1:].tolist() == [3, 3, 3] and module.bias.grad == 6

@@ -74,6 +74,11 @@ def test_an_online_model_continues_a_released_run_with_its_delayed_labels(name, 
         "monitors.ForecastMonitor",
         "monitors.base.HISTORY_LENGTH",
         "config.RunConfig",
+        "protocol.forecast.Forecast",
+        "swap.tuning.levels_for",
+        "swap.hedge.hedge",
+        "swap.stationary.stationary_distribution",
+        "oracles.gradient.GradientLearner",
     ],
 )
 def test_a_released_name_still_imports(path):

@@ -46,10 +46,16 @@ def upgrade_state(state: dict[str, Any], prefix: str, forecaster: Any) -> None:
 
 def _bettors(old: dict[str, Any] | None, guard: Any) -> dict[str, Any]:
     """Give each bettor about what it would have won on the old guard's residuals."""
-    state = {name: tensor.zero_() for name, tensor in guard.get_extra_state().items()}
+    state = {name: torch.zeros_like(tensor) for name, tensor in guard.get_extra_state().items()}
+    state["share"] += 1
     residuals, variances = np.zeros((guard.cells, len(guard.settled))), np.zeros(len(guard.settled))
     if old is not None and len(old["variances"]) == len(variances):
         # For a quantile, the old guard kept one residual for all the cells.
         residuals += old["residuals"].cpu().numpy() * len(old["residuals"]) / guard.cells
         variances += old["variances"].cpu().numpy()
-    return state | {"wealth": torch.from_numpy(guard.credit(residuals.T, variances))}
+    signed = guard.fractions[:, None, None] * np.array([[1], [-1]])
+    won = (residuals.T @ guard._profiles.T)[:, None, None]
+    # The whole group's variance stands in for the range's, which errs on the low side.
+    growth = signed * won - signed**2 * variances[:, None, None, None] / 2
+    wealth = guard._first_wealth * np.exp(growth.clip(-5, 3))
+    return state | {"wealth": torch.from_numpy(wealth[:, :, :, None])}

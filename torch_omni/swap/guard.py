@@ -120,14 +120,6 @@ class BettingGuard(Statistics):
         bettors = self.wealth[0].size // len(self._first_wealth)
         return float(self.share * bettors * self._first_wealth.sum() * _income(self.settled).sum())
 
-    def credit(self, residuals: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        """About the wealth after `residuals` (groups, cells) with `variances` (groups,)."""
-        signed = self.fractions[:, None, None] * np.array([[1], [-1]])
-        won = (residuals @ self._profiles.T)[:, None, None]
-        # The whole group's variance stands in for the range's, which errs on the low side.
-        growth = signed * won - signed**2 * variances[:, None, None, None] / 2
-        return (self._first_wealth * np.exp(growth.clip(-5, 3)))[:, :, :, None]
-
     def _fractions(self, groups: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(groups, fractions), capped so that no bettor risks more than it has."""
         pending = self.delay * self.settled[groups] / max(self.settled[0], 1e-300)

@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -33,6 +33,7 @@ class Attribute:
     values: np.ndarray
     categories: Sequence[str] | None = None
     is_date: bool = False
+    part: str | None = None  # As in `Comparison`.
 
 
 def attribute_of(name: str, column: Any, is_date: bool = False) -> Attribute:
@@ -131,7 +132,8 @@ def group_of(attributes: Sequence[Attribute], intersection: Intersection) -> Gro
     for index in sorted({condition.attribute for condition in intersection}):
         own = [condition for condition in intersection if condition.attribute == index]
         low, high = max(c.low for c in own), min(c.high for c in own)
-        comparisons += _comparisons(attributes[index], low, high)
+        attribute = attributes[index]
+        comparisons += [replace(c, part=attribute.part) for c in _comparisons(attribute, low, high)]
     return Group.all_of(*comparisons)
 
 

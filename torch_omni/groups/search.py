@@ -27,15 +27,35 @@ SIGNIFICANCE = 0.05
 # left for a test of another kind, such as the neural auditor.
 DEPTH_SHARES = (0.3, 0.35, 0.2)
 SCREENED_ROWS = 200_000
-_PAIRED_CONDITIONS = 400
-_EXTENDED_PAIRS = 40
-_PROPOSALS = 600
-_FINDINGS = 25
-_SHARPENED = 6
 _MAX_OVERLAP = 0.5
 _CHUNK_CELLS = 2_000_000
 # Once both are beyond doubt, a longer description must earn its place over a shorter one.
 _COST_OF_A_CONDITION = 0.85
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How far a search goes. Its false alarms do not depend on this.
+
+    Attributes:
+        leads: How many of the most suspect conditions are given a second one.
+        pool: From how many of the most suspect a second or third one is taken.
+        pairs: How many of the best pairs are given a third.
+        proposals: How many groups of each length are kept.
+        findings: How many of all those are tested exactly.
+        sharpened: How many of the clearest have their cuts moved.
+    """
+
+    leads: int = 400
+    pool: int = 400
+    pairs: int = 40
+    proposals: int = 600
+    findings: int = 25
+    sharpened: int = 6
+
+
+THOROUGH = Effort()
+QUICK = Effort(leads=32, pool=128, pairs=12, proposals=60, findings=8, sharpened=2)
 
 
 @dataclass(frozen=True)
@@ -76,6 +96,7 @@ class Search:
         seed: Decides the rows on which groups are proposed.
         share: The part of `SIGNIFICANCE` that this search may spend.
         screened_rows: The most rows on which groups are proposed. They are tested on all.
+        effort: How many groups are tried.
     """
 
     def __init__(
@@ -87,8 +108,9 @@ class Search:
         *,
         share: float = 1.0,
         screened_rows: int = SCREENED_ROWS,
+        effort: Effort = THOROUGH,
     ) -> None:
-        self._attributes, self._conditions = attributes, conditions
+        self._attributes, self._conditions, self._effort = attributes, conditions, effort
         self._residuals, self._rows, self._share = residuals, len(residuals.forecast), share
         self._is_score = [np.array_equal(a.values, residuals.forecast) for a in attributes]
         # Everyone is counted with the single conditions.
@@ -117,17 +139,21 @@ class Search:
 
     def worst_groups(self) -> list[Finding]:
         """The most telling groups, none of which mostly repeats an earlier one."""
+        effort = self._effort
         singles = self._extend([()], self._conditions, keep=len(self._conditions))
-        pool = [finding.group[0] for finding in singles[:_PAIRED_CONDITIONS]]
-        pairs = self._extend([(condition,) for condition in pool], pool, keep=2 * _PROPOSALS)
-        parents = [finding.group for finding in self._distinct(pairs, _EXTENDED_PAIRS)]
-        triples = self._extend(parents, pool, keep=_PROPOSALS)
-        proposals = [self.test(()), *singles[:_PROPOSALS], *pairs, *triples]
+        pool = [finding.group[0] for finding in singles[: effort.pool]]
+        leads = [(condition,) for condition in pool[: effort.leads]]
+        pairs = self._extend(leads, pool, keep=2 * effort.proposals)
+        parents = [finding.group for finding in self._distinct(pairs, effort.pairs)]
+        triples = self._extend(parents, pool, keep=effort.proposals)
+        proposals = [self.test(()), *singles[: effort.proposals], *pairs, *triples]
         proposals.sort(key=lambda finding: -finding.interest)
-        tested = [self.test(finding.group) for finding in self._distinct(proposals, _FINDINGS)]
+        tested = [
+            self.test(finding.group) for finding in self._distinct(proposals, effort.findings)
+        ]
         tested.sort(key=lambda finding: -finding.interest)
-        tested[:_SHARPENED] = [self._sharpen(finding) for finding in tested[:_SHARPENED]]
-        return self._distinct(tested, _FINDINGS)
+        tested[: effort.sharpened] = map(self._sharpen, tested[: effort.sharpened])
+        return self._distinct(tested, effort.findings)
 
     def _sharpen(self, finding: Finding) -> Finding:
         """Move each cut to the best percentile.

@@ -96,8 +96,12 @@ def tables(summary: Summary) -> list[Table]:
 
 
 def _group_tables(summary: Summary, build: Callable[[Summary, Names], Table]) -> list[Table]:
-    """The groups that were named, if any, and then all of them."""
-    picked = {"The groups that you named": summary.get("named_groups")}
+    """The groups that were named and those that were hunted, if any, and then all of them."""
+    hunted = [group["name"] for group in summary.get("hunted_groups", [])]
+    picked = {
+        "The groups that you named": summary.get("named_groups"),
+        "Blind spots that the run found, since it began to guard them": hunted,
+    }
     own = [replace(build(summary, names), title=title) for title, names in picked.items() if names]
     return [*(table for table in own if table.rows), build(summary, None)]
 

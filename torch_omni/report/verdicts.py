@@ -149,7 +149,12 @@ def text_summary(summary: Summary) -> str:
     if not is_measured(summary):
         return _NO_LABELS
     write = {"forecast": _forecast_lines, "conformal": _coverage_lines, "audit": _audit_lines}
-    return "\n".join(write[summary["kind"]](summary))
+    lines = write[summary["kind"]](summary)
+    if hunted := summary.get("hunted_groups"):
+        clearest = max(hunted, key=lambda group: group["evidence"])
+        lines.append(f"The run found and guards {counted(len(hunted), 'blind spot')}, such as:")
+        lines.append(f"  {shorten(clearest['name'], 160)}")
+    return "\n".join(lines)
 
 
 def _tested(summary: Summary) -> str:

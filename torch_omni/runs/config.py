@@ -92,6 +92,8 @@ class StreamConfig:
         tracker: Whether the guide is shifted by recent residuals, to follow drift. Not used
             for conformal thresholds.
         guard: Whether bettors lean against any group's lasting bias.
+        hunt: Whether a run on a table searches its recent forecasts for groups on which they were
+            wrong, and starts to guard those.
         replay: Whether a slow network replays past rows, and is blended with the guide. By
             default only for the mlp on a table, which then also gets features of past labels.
             With false, a run is the lean learner.
@@ -128,6 +130,7 @@ class StreamConfig:
     guide: bool = True
     tracker: bool = True
     guard: bool = True
+    hunt: bool = True
     replay: bool | None = None
     link: Literal["sigmoid", "identity"] | None = None
     shared_trunk: Literal["trained", "frozen"] | None = None

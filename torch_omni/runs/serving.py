@@ -11,6 +11,7 @@ from torch_omni.errors import InputError
 from torch_omni.runs import checkpoint
 from torch_omni.runs.config import PredictConfig
 from torch_omni.runs.cost_file import read_costs
+from torch_omni.runs.online.hunt import Hunt
 from torch_omni.runs.online.inputs import TableInputs, inputs_for
 from torch_omni.runs.online.learner import Learner
 from torch_omni.runs.online.model import Losses, named_losses, outputs
@@ -39,7 +40,8 @@ class SavedRun:
         inputs.load_state_dict(saved["session"]["stream"])
         self._classes = inputs.class_names
         self._encoder = inputs.encoder if isinstance(inputs, TableInputs) else None
-        self._learner = Learner(TARGETS[saved["target"]].from_config(self._config, inputs))
+        target = TARGETS[saved["target"]].from_config(self._config, inputs)
+        self._learner = Learner(target, hunt=Hunt.of(inputs, target, self._config.seed))
         self._learner.load_state_dict(saved["session"])
         self._learner.freeze()
 

@@ -19,6 +19,7 @@ from torch_omni.streams.tables import Column, TableReader
 from torch_omni.streams.tables.classes import ClassList
 from torch_omni.streams.tables.labels import label_key
 
+_HUNTED_GROUPS = 24
 _UNUSED = "Column {!r} looks like an identifier, whose values only the default learner uses."
 _BASIC_ONLY = (
     "The network has a fixed width, so it gets the basic features alone: no ranks, trends or "
@@ -54,6 +55,8 @@ def plan_layout(table: TableReader, config: StreamConfig) -> dict[str, Any]:
     classes = _classes(table, label, config)
     plan = partial(plan_table, table, label, roles, config.drop, config.groups, config.group)
     layout = plan(extended=True)
+    if config.hunt and getattr(config, "forecaster", "swap") == "swap":
+        layout["plan"]["spare_groups"] = _HUNTED_GROUPS
     if not wants_ensemble(config):
         layout["plan"]["trends"] = False
         unused = [name for name in layout["plan"]["identifiers"] if name in layout["plan"]["keyed"]]

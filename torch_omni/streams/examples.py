@@ -23,6 +23,7 @@ class Examples:
         audited: (rows, audit_count) boolean, the groups that are measured. Everyone is first.
         columns: Further (rows,) arrays by role, such as "weight", "score" or "source_row".
         keys: (rows, key columns) int64 hashes of a table's exact values, for `LabelHistory`.
+        cells: (rows, columns) float64, a table's values as the hunt for blind spots tests them.
     """
 
     first_round: int
@@ -32,6 +33,7 @@ class Examples:
     audited: np.ndarray
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     keys: np.ndarray | None = None
+    cells: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.label)
@@ -46,6 +48,7 @@ class Examples:
             self.audited[part],
             {role: values[part] for role, values in self.columns.items()},
             None if self.keys is None else self.keys[part],
+            None if self.cells is None else self.cells[part],
         )
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import torch
 
 from torch_omni.errors import InputError
 from torch_omni.streams.encoding import EncodingPlan, TableEncoder, plan_encoding
@@ -131,10 +130,7 @@ class TableStream(RecordedStream):
         if self._target and not self._classes:
             label = block.values[self._target.name]
         columns = {role: block.values[name] for role, name in self._roles.items()}
-        x = torch.from_numpy(encoded.features)
-        return Examples(
-            block.first_row, x, label, encoded.groups, encoded.audited, columns, encoded.keys
-        )
+        return encoded.examples(block.first_row, label, columns)
 
     def group_names(self) -> list[str]:
         return self.encoder.group_names()

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import torch
 
 from torch_omni.errors import InputError
 from torch_omni.runs.config import StreamConfig
@@ -72,10 +71,7 @@ class TableInputs:
         encoded = self.encoder.encode(Block(first_round, block.size, block.values), learn)
         # A frame's own memory may change while its rows wait for their labels.
         columns = {role: block.values[name].copy() for role, name in self._roles.items()}
-        x, label = torch.from_numpy(encoded.features), np.full(block.size, np.nan)
-        return Examples(
-            first_round, x, label, encoded.groups, encoded.audited, columns, encoded.keys
-        )
+        return encoded.examples(first_round, np.full(block.size, np.nan), columns)
 
     def labels(self, labels: Sequence[Any], order: np.ndarray) -> np.ndarray:
         """Labels as numbers. New classes are numbered as the positions in `order` meet them."""

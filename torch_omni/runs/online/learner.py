@@ -10,6 +10,7 @@ from torch_omni.core.forecast import Forecast
 from torch_omni.core.forecaster import Forecaster
 from torch_omni.errors import CheckpointError, DivergenceError
 from torch_omni.runs.online.held import Held
+from torch_omni.runs.online.hunt import Hunt
 from torch_omni.runs.online.measurements import Measurements
 from torch_omni.runs.targets import Record, Target
 from torch_omni.streams.examples import Examples
@@ -23,13 +24,18 @@ class Learner:
         target: The forecaster.
         label_delay: A label is held back until this many later rows have been forecast.
         measurements: Where scored rows go, if anywhere.
+        hunt: Finds further groups to guard, if anything does.
     """
 
     def __init__(
-        self, target: Target, label_delay: int = 0, measurements: Measurements | None = None
+        self,
+        target: Target,
+        label_delay: int = 0,
+        measurements: Measurements | None = None,
+        hunt: Hunt | None = None,
     ) -> None:
         self.target, self.label_delay, self.measurements = target, label_delay, measurements
-        self.rounds, self._fresh = 0, True
+        self.rounds, self._fresh, self.hunt = 0, True, hunt
         self._delayed: deque[Held] = deque()
         self._weight_sum, self._weighted_rows = 0.0, 0
 
@@ -70,9 +76,11 @@ class Learner:
         """The one place at which examples reach the target, when only due labels are known."""
         remembers = self.target.history is not None and examples.keys is not None
         keys: Any = {"keys": examples.keys} if remembers else {}
+        examples, marks = (examples, {}) if self.hunt is None else self.hunt.mark(examples)
         forecasts = self.target.predict(self.target.with_history(examples, self._fresh))
         record: Record = {
             **keys,
+            **marks,
             "round": np.arange(self.rounds, self.rounds + len(examples)),
             "audited": examples.audited,
             **examples.columns,
@@ -89,8 +97,8 @@ class Learner:
         scores = self.target.score(held.forecasts, label)
         labelled = ~np.isnan(label)
         weight = labelled * held.record.get("weight", 1.0) * weight
+        scored = {**held.record, **scores, "label": label, "weight": weight}
         if self.measurements is not None:
-            scored = {**held.record, **scores, "label": label, "weight": weight}
             self.measurements.add(scored, self.rounds)
         names = ("round", *self.target.lesson_names)
         kept: Record = {name: held.record[name] for name in names if name in held.record}
@@ -98,6 +106,8 @@ class Learner:
             "label": np.where(labelled, label, 0),
             "weight": self._learning_weights(weight),
         }
+        if self.hunt is not None:
+            lesson |= self.hunt.lesson(scored)
         self._delayed.append(Held(held.forecasts, lesson))
         self._learn_until(self.rounds - self.label_delay)
         return scores
@@ -119,7 +129,10 @@ class Learner:
 
     def _learn(self, held: Held) -> None:
         """The one place at which a label becomes known to the model."""
-        self.target.resolve(held.forecasts, held.record)
+        lesson = {name: rows for name, rows in held.record.items() if name not in Hunt.lesson_names}
+        self.target.resolve(held.forecasts, lesson)
+        if self.hunt is not None:
+            self.hunt.learn(held.record, self.rounds)
 
     def check_finite(self) -> None:
         for name, parameter in self.target.named_parameters():
@@ -134,6 +147,7 @@ class Learner:
             "rounds": self.rounds,
             "weights": [self._weight_sum, self._weighted_rows],
             "delayed": [held.state_dict() for held in self._delayed],
+            **({} if self.hunt is None else {"hunt": self.hunt.state_dict()}),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -144,3 +158,5 @@ class Learner:
         self.rounds = state["rounds"]
         self._weight_sum, self._weighted_rows = state["weights"]
         self._delayed = deque(map(Held.from_state_dict, state["delayed"]))
+        if self.hunt is not None:
+            self.hunt.load_state_dict(state["hunt"])

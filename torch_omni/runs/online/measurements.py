@@ -27,7 +27,7 @@ class Measurements:
     """
 
     def __init__(self, target: Target, schema: Schema, seed: int, distributed: bool) -> None:
-        self._target, self._schema, self._ranks = target, schema, Ranks(distributed)
+        self._target, self._ranks = target, Ranks(distributed)
         self._monitor = target.make_monitor(schema, seed, distributed)
         self.label_order = LabelOrder()
         self.listeners: list[Callable[[int, dict[str, float]], None]] = []
@@ -81,9 +81,9 @@ class Measurements:
         self._update()
         return self._monitor.curves()
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self, group_names: list[str]) -> dict[str, Any]:
         self.add_point()
-        return self._monitor.summary(self._schema.group_names())
+        return self._monitor.summary(group_names)
 
     def state_dict(self) -> dict[str, Any]:
         self._update()

@@ -17,6 +17,7 @@ from torch_omni.decisions.rules import Rule
 from torch_omni.errors import InputError
 from torch_omni.runs import checkpoint
 from torch_omni.runs.config import ConformalConfig, RunConfig, StreamConfig
+from torch_omni.runs.online.hunt import Hunt
 from torch_omni.runs.online.ids import Id, checked_ids, listed
 from torch_omni.runs.online.inputs import Inputs, inputs_for, layout_from
 from torch_omni.runs.online.label_order import LabelOrder
@@ -86,7 +87,8 @@ class OnlineModel:
         kind = target_for(config, images="images" in source.layout())
         target = kind.from_config(config, source, distributed)
         self.measurements = Measurements(target, source, config.seed, distributed)
-        self.learner = Learner(target, config.label_delay, self.measurements)
+        hunt = Hunt.of(source, target, config.seed)
+        self.learner = Learner(target, config.label_delay, self.measurements, hunt)
         self._source = source
 
     @property
@@ -216,14 +218,16 @@ class OnlineModel:
         """All that a run writes to metrics.json, for `torch_omni.report`. This takes seconds."""
         if self._source is None:
             raise InputError("There is nothing to summarise before the first rows.")
-        measured = self.measurements.summary()
+        hunt, names = self.learner.hunt, self._source.group_names()
+        measured = self.measurements.summary(hunt.named(names) if hunt else names)
         # Images come with a note of their own about their order.
         order = self.measurements.label_order.notes() if "plan" in self._source.layout() else []
         notes = [*self._source.notes(), *self.learner.target.notes(), *order]
         head = {"kind": self.learner.target.kind, "rounds": self.rounds, "notes": notes}
         layout = self._source.layout()
         named = layout.get("plan", layout.get("images", {})).get("named", [])
-        return head | measured | {"named_groups": list(named)}
+        own = {"named_groups": list(named), "hunted_groups": hunt.summary() if hunt else []}
+        return head | measured | own
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the whole state, as tensors and plain values: a run's checkpoint."""

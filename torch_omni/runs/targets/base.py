@@ -13,6 +13,7 @@ from torch_omni.core.forecast import Forecast
 from torch_omni.core.forecaster import Forecaster
 from torch_omni.decisions.rules import Rule
 from torch_omni.errors import InputError
+from torch_omni.groups.evidence import EventResiduals, Residuals
 from torch_omni.runs.config import StreamConfig
 from torch_omni.streams.encoding import LabelHistory
 from torch_omni.streams.examples import Examples
@@ -52,6 +53,7 @@ class Target(nn.Module, ABC):
         outputs: The names in a record that make up a prediction. An instance may have its own.
         decides: The task as `decide` knows it, if its predictions can be turned into actions.
         lesson_names: The names in a record that are kept for `resolve`.
+        residuals: How `claims` are tested.
         history: Adds features of the resolved labels to the x that `predict` is given, if any.
     """
 
@@ -63,6 +65,7 @@ class Target(nn.Module, ABC):
     outputs: tuple[str, ...]
     decides: ClassVar[str | None] = None
     lesson_names: ClassVar[tuple[str, ...]] = ("keys",)
+    residuals: ClassVar[type[Residuals]] = EventResiduals
 
     def __init__(self) -> None:
         super().__init__()
@@ -132,6 +135,13 @@ class Target(nn.Module, ABC):
     def score(self, forecasts: list[Forecast], label: np.ndarray) -> Record:
         """What `measure` needs that depends on the (batch,) labels, which may be NaN."""
         return {}
+
+    def claims(self, record: Record) -> tuple[np.ndarray, np.ndarray] | None:
+        """What a scored record's forecasts stated, NaN where nothing, and what then happened.
+
+        Both are (batch, k), with k fixed for the run. With None, no blind spots are hunted.
+        """
+        return None
 
     @abstractmethod
     def learn(self, forecasts: list[Forecast], label: np.ndarray, weight: np.ndarray) -> None:

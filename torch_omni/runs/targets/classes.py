@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 _FIRST_ROOM = 8
 _REHEARSAL_BATCH = 32
+_HUNTED_CLASSES = 32
 
 
 class ClassTarget(Target):
@@ -116,6 +117,12 @@ class ClassTarget(Target):
 
     def spelt(self, label: np.ndarray) -> np.ndarray:
         return np.array([*self._names, None], object)[np.nan_to_num(label, nan=-1).astype(int)]
+
+    def claims(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
+        first = record["forecast"][:, :_HUNTED_CLASSES]
+        stated = np.full((len(first), _HUNTED_CLASSES), np.nan, np.float32)
+        stated[:, : first.shape[1]] = first
+        return stated, record["label"][:, None] == np.arange(_HUNTED_CLASSES)
 
     def learn(self, forecasts: list[Forecast], label: np.ndarray, weight: np.ndarray) -> None:
         self.forecaster.update(forecasts[0], label * (weight > 0), weight)

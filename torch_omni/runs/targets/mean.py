@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_omni.core.forecast import Forecast
 from torch_omni.core.inputs import to_numpy
+from torch_omni.groups import MeanResiduals
 from torch_omni.means import MeanForecaster
 from torch_omni.runs.config import RunConfig
 from torch_omni.runs.targets import building
@@ -22,6 +23,7 @@ class MeanTarget(Target):
 
     name, config_type, kind, title = "mean", RunConfig, "forecast", "Means"
     file_name, outputs, decides = "forecasts.csv", ("forecast",), "mean"
+    residuals = MeanResiduals
 
     def __init__(self, forecaster: MeanForecaster, baselines: dict[str, str]) -> None:
         super().__init__()
@@ -55,6 +57,9 @@ class MeanTarget(Target):
     def record(self, examples: Examples, forecasts: list[Forecast]) -> Record:
         values = {"forecast": forecasts[0].value, "plain": forecasts[0].guide}
         return {name: to_numpy(value) for name, value in values.items() if value is not None}
+
+    def claims(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
+        return record["forecast"][:, None], record["label"][:, None]
 
     def learn(self, forecasts: list[Forecast], label: np.ndarray, weight: np.ndarray) -> None:
         self.forecaster.update(forecasts[0], label, weight)

@@ -101,6 +101,9 @@ class ProbabilityTarget(Target):
             record["features"] = examples.x.numpy()
         return record
 
+    def claims(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
+        return record["forecast"][:, None], record["label"][:, None]
+
     def learn(self, forecasts: list[Forecast], label: np.ndarray, weight: np.ndarray) -> None:
         self.forecaster.update(forecasts[0], label, weight)
         if self.plain is not None:

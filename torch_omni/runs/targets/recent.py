@@ -1,4 +1,4 @@
-"""The latest labelled rows, from which a forecaster that was built afresh can catch up."""
+"""The latest labelled rows, for a forecaster that was built afresh and for the hunt."""
 
 from collections import deque
 
@@ -15,16 +15,16 @@ _MOST_BYTES = 2**24
 class RecentRows(nn.Module):
     """Holds copies of the last rows that were added, in bounded memory."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_rows: int = _MOST_ROWS) -> None:
         super().__init__()
         self._parts: deque[Record] = deque()
-        self._held, self._room = 0, _MOST_ROWS
+        self._held, self._room, self._most_rows = 0, most_rows, most_rows
 
     def add(self, rows: Record) -> None:
         if not len(rows["label"]):
             return
         row_bytes = sum(values[:1].nbytes for values in rows.values())
-        self._room = max(1, min(_MOST_ROWS, _MOST_BYTES // row_bytes))
+        self._room = max(1, min(self._most_rows, _MOST_BYTES // row_bytes))
         self._parts.append({name: values.copy() for name, values in rows.items()})
         self._held += len(rows["label"])
         while self._held - len(self._parts[0]["label"]) >= self._room:

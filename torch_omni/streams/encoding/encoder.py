@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import torch
 from torch import nn
 
 from torch_omni.groups import membership, parse_group
+from torch_omni.groups.candidates import MISSING, Attribute
 from torch_omni.streams.encoding.calendar import PARTS, calendar_parts, show_time
 from torch_omni.streams.encoding.extension import Extension
 from torch_omni.streams.encoding.names import category_name
@@ -16,6 +18,7 @@ from torch_omni.streams.encoding.numbers import NumberEncoder
 from torch_omni.streams.encoding.plan import EncodingPlan
 from torch_omni.streams.encoding.ranges import FEWEST_ROWS, RangeGroups
 from torch_omni.streams.encoding.slots import Coded, Slots
+from torch_omni.streams.examples import Examples
 from torch_omni.streams.tables import Block
 
 _REFRESH_ROWS = 256
@@ -31,12 +34,18 @@ class Encoded:
     `groups` goes to the forecaster. `audited` is what the metrics report, with everyone first.
     Each audited group is a column of `groups`, or in a plan that is not extended a sum of them.
     `keys` (rows, key columns) int64 are hashes of exact values and words, for `LabelHistory`.
+    `cells` are for `TableEncoder.attributes`, and have no columns if no group is spare.
     """
 
     features: np.ndarray
     groups: np.ndarray
     audited: np.ndarray
     keys: np.ndarray
+    cells: np.ndarray
+
+    def examples(self, first: int, label: np.ndarray, columns: dict[str, np.ndarray]) -> Examples:
+        x = torch.from_numpy(self.features)
+        return Examples(first, x, label, self.groups, self.audited, columns, self.keys, self.cells)
 
 
 class TableEncoder(nn.Module):
@@ -83,7 +92,7 @@ class TableEncoder(nn.Module):
             )
         self._named = [parse_group(text) for text in plan.named]
         self._late_width = 0 if self.extension is None else self.extension.ranges.width
-        self.group_count += self._late_width + len(self._named)
+        self.group_count += self._late_width + len(self._named) + plan.spare_groups
         self.audit_count = 1 + self.group_count
 
     def encode(self, block: Block, learn: bool = True) -> Encoded:
@@ -97,7 +106,7 @@ class TableEncoder(nn.Module):
         features = np.zeros((block.size, self.width), np.float32)
         audited = np.zeros((block.size, self.audit_count), bool)
         audited[:, 0] = True
-        in_category, in_range, in_cell, in_late_range, in_named = self._sections(audited)
+        in_category, in_range, in_cell, in_late_range, in_named, spare = self._sections(audited)
         if self._named:
             in_named[:] = membership(self._named, block.values, block.size)
         extension, further = self.extension, features[:, self.basic_width :]
@@ -134,16 +143,39 @@ class TableEncoder(nn.Module):
             in_cell[every_row, slot] = True
         # The guard proves its bound for the groups that it is shown, and not for their unions.
         ranges = in_leaf if extension is None else in_range
-        groups = np.concatenate([in_category, ranges, in_cell, in_late_range, in_named], axis=1)
+        groups = np.concatenate(
+            [in_category, ranges, in_cell, in_late_range, in_named, spare], axis=1
+        )
         if self.plan.audited:
             audited &= np.array([bool(name) for name in self.group_names()])
         if len(self.plan.columns) > _FULL_SIZE_COLUMNS:
             features *= (_FULL_SIZE_COLUMNS / len(self.plan.columns)) ** 0.5
-        return Encoded(features, groups, audited, keys)
+        raw = (
+            self._raw_cells(values, slots) if self.plan.spare_groups else np.empty((block.size, 0))
+        )
+        return Encoded(features, groups, audited, keys, raw)
+
+    def _raw_cells(self, values: np.ndarray, slots: list[np.ndarray]) -> np.ndarray:
+        codes = np.array(slots, np.float64).reshape(len(slots), len(values)).T
+        codes[codes == [table.get(None, -1) for table in self.categories.tables]] = MISSING
+        codes[codes == np.arange(len(slots))] = np.inf  # A value with no slot meets no condition.
+        return np.hstack([np.where(np.isnan(values), MISSING, values), codes])
+
+    def attributes(self, cells: np.ndarray) -> list[Attribute]:
+        """`Encoded.cells` as a search takes them: each number, then each category as its slot."""
+        columns = iter(np.ascontiguousarray(cells.T))
+        found = [Attribute(n, next(columns), None, n in self._dates) for n in self._numeric]
+        words = [""] * self.categories.width
+        for (name, part), table in zip(self._subjects, self.categories.tables, strict=True):
+            for value, slot in table.items():
+                words[slot] = value
+            found.append(Attribute(name, next(columns), words, part=part))
+        return found
 
     def _sections(self, audited: np.ndarray) -> list[np.ndarray]:
-        """Views of the categories, ranges, intersections, late ranges and named groups."""
+        """Views of the categories, ranges, intersections, late ranges, named and spare groups."""
         widths = [self.categories.width, self.ranges.width, self.cells.width, self._late_width]
+        widths.append(len(self._named))
         return np.split(audited[..., 1:], np.cumsum(widths), axis=-1)
 
     def _steady_parts(self, values: np.ndarray, late: np.ndarray, learn: bool) -> Iterator[slice]:
@@ -171,7 +203,7 @@ class TableEncoder(nn.Module):
     def group_names(self) -> list[str]:
         """A name for each column of `audited`, or "" if it is unused."""
         names = np.full(self.audit_count, "", object)
-        categories, ranges, cells, late_ranges, named = self._sections(names)
+        categories, ranges, cells, late_ranges, named, _ = self._sections(names)
         if self.extension is not None:
             late_ranges[:] = self.extension.range_names(self._is_audited)
         for column, (name, part) in enumerate(self._subjects):

@@ -43,6 +43,7 @@ class EncodingPlan:
         undecided: Category columns in which any numbers and dates are also read as such.
         named: The user's own groups, as conditions in the table's spelling.
         named_columns: The columns that are read only for those.
+        spare_groups: How many groups at the end are left empty, for the hunt for blind spots.
     """
 
     columns: list[Column]
@@ -61,6 +62,7 @@ class EncodingPlan:
     undecided: list[str] = field(default_factory=list)
     named: list[str] = field(default_factory=list)
     named_columns: list[Column] = field(default_factory=list)
+    spare_groups: int = 0
 
     @property
     def inputs(self) -> list[Column]:

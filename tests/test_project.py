@@ -15,20 +15,49 @@ import pytest
 import torch_omni
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 SOURCES = sorted((ROOT / "torch_omni").rglob("*.py"))
+
+
+def page_name(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
-def test_the_examples_on_a_page_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run_examples(page):
     names = {"__name__": "__main__"}
     for block in python_blocks(page):
         exec(compile(block, page.name, "exec"), names)
+    return names
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if python_blocks(page) and page != TUTORIAL], ids=page_name
+)
+def test_the_examples_on_a_page_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_examples(page)
+
+
+def test_the_tutorial_shows_what_it_says(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_examples(TUTORIAL)
+    live, paid, repair = names["live"], names["paid"], names["repair"]
+    assert names["audit"]["worst_group"]["sigma"] > 50
+    assert repair["worst_group"]["sigma"] < 5
+
+    jobs = live.groupby("job")
+    means = jobs[["y", "score", "shifted", "forecast"]].mean()[jobs.size() >= 300]
+    worst_gap = means.sub(means["y"], axis=0).abs().max()
+    assert worst_gap["forecast"] < 0.04 and min(worst_gap["score"], worst_gap["shifted"]) > 0.1
+    assert repair["brier"] < 0.75 * ((live["score"] - live["y"]) ** 2).mean()
+    for cost in ("cost:1:5", "cost:2:1"):
+        assert paid[cost, "forecast"] < paid[cost, "score"]
+    assert names["model"].metrics()["labelled_rows"] == len(live) + 1
 
 
 def test_the_examples_in_docstrings_are_right():
@@ -46,7 +75,7 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_links_and_paths_on_a_page_exist(page):
     text = page.read_text()
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
@@ -55,6 +84,18 @@ def test_links_and_paths_on_a_page_exist(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
     for path in re.findall(r"\b(?:scripts|configs|tests)/[\w/]+\.(?:py|yaml)", text):
         assert (ROOT / path).exists(), path
+
+
+def test_the_sites_menu_lists_every_page():
+    listed = re.findall(r"[\w/]+\.md$", (ROOT / "mkdocs.yml").read_text(), re.M)
+    assert sorted(ROOT / "docs" / name for name in listed) == PAGES[1:]
+
+
+def test_the_reference_covers_every_public_name():
+    text = "".join(page.read_text() for page in (ROOT / "docs" / "reference").glob("*.md"))
+    assert set(torch_omni.__all__) - set(re.findall(r"^::: torch_omni\.(\w+)$", text, re.M)) == {
+        "OmniError"  # It is listed with the other errors.
+    }
 
 
 def test_imports_point_down_the_documented_layers():

@@ -7,7 +7,7 @@ PRINT_FLOORS := import tomllib; \
 	needs = tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"]; \
 	print(*(need.split(",")[0].replace(">=", "==") for need in needs), sep="\n")
 
-.PHONY: demo test test-lowest benchmark
+.PHONY: demo test test-lowest benchmark docs
 
 demo: $(VENV)/.package
 	$(BIN)/torch-omni demo
@@ -28,6 +28,9 @@ test-lowest: | $(BIN)/python
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python scripts/benchmark.py $(ARGS)
 
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -36,6 +39,6 @@ $(VENV)/.package: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable .
 	@touch $@
 
-$(VENV)/.dev $(VENV)/.benchmark: $(VENV)/.%: $(VENV)/.package
+$(VENV)/.dev $(VENV)/.benchmark $(VENV)/.docs: $(VENV)/.%: $(VENV)/.package
 	$(INSTALL) --editable ".[$*]"
 	@touch $@

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from PIL import Image
 
 import torch_omni
@@ -10,6 +11,7 @@ from torch_omni.errors import InputError
 from torch_omni.groups import membership, parse_group
 from torch_omni.report.verdicts import text_summary
 from torch_omni.runs.config import RunConfig
+from torch_omni.runs.monitors.findings import Findings
 from torch_omni.runs.settings import from_plain
 
 PLANTED = "job in (a, b) and region = b and age < 40"
@@ -86,3 +88,11 @@ def test_images_take_groups_on_their_tables_columns(tmp_path):
     assert len(torch_omni.load_run(tmp_path / "run").predict(table)["forecast"]) == 120
     with pytest.raises(InputError, match="give the label away"):
         torch_omni.run(table, group="y = 1", out=tmp_path / "other", **settings)
+
+
+def test_the_worst_group_has_the_strongest_evidence_and_not_the_largest_sigma():
+    rows, sigma, evidence = torch.tensor([[27, 5000], [14.0, 9.0], [6.0, 8.8]])
+    findings = Findings(rows, rows * 0, rows * 0, sigma, evidence)
+    assert findings.beyond_chance.all()
+    summary = findings.summary(torch.arange(2), {"name": ["small", "large"]})
+    assert summary["worst_group"]["name"] == "large"

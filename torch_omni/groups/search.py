@@ -6,6 +6,7 @@ they were chosen.
 """
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -27,6 +28,7 @@ SIGNIFICANCE = 0.05
 # left for a test of another kind, such as the neural auditor.
 DEPTH_SHARES = (0.3, 0.35, 0.2)
 SCREENED_ROWS = 200_000
+_THIRD_CONDITIONS = 400
 _MAX_OVERLAP = 0.5
 _CHUNK_CELLS = 2_000_000
 # Once both are beyond doubt, a longer description must earn its place over a shorter one.
@@ -38,16 +40,17 @@ class Effort:
     """How far a search goes. Its false alarms do not depend on this.
 
     Attributes:
-        leads: How many of the most suspect conditions are given a second one.
-        pool: From how many of the most suspect a second or third one is taken.
+        pool: How many of the most suspect conditions are tried in pairs.
+        cuts: How many one-sided cuts of a column may be among those. They are much alike, and
+            would crowd a small pool.
         pairs: How many of the best pairs are given a third.
         proposals: How many groups of each length are kept.
         findings: How many of all those are tested exactly.
         sharpened: How many of the clearest have their cuts moved.
     """
 
-    leads: int = 400
     pool: int = 400
+    cuts: float = math.inf
     pairs: int = 40
     proposals: int = 600
     findings: int = 25
@@ -55,7 +58,8 @@ class Effort:
 
 
 THOROUGH = Effort()
-QUICK = Effort(leads=32, pool=128, pairs=12, proposals=60, findings=8, sharpened=2)
+# A learner leaves little error on single conditions, so the pool must be wide even here.
+QUICK = Effort(pool=160, cuts=2, pairs=12, proposals=60, findings=8, sharpened=2)
 
 
 @dataclass(frozen=True)
@@ -141,11 +145,11 @@ class Search:
         """The most telling groups, none of which mostly repeats an earlier one."""
         effort = self._effort
         singles = self._extend([()], self._conditions, keep=len(self._conditions))
-        pool = [finding.group[0] for finding in singles[: effort.pool]]
-        leads = [(condition,) for condition in pool[: effort.leads]]
-        pairs = self._extend(leads, pool, keep=2 * effort.proposals)
+        suspects = [finding.group[0] for finding in singles]
+        pool = _thinned(suspects, effort.cuts)[: effort.pool]
+        pairs = self._extend([(condition,) for condition in pool], pool, keep=2 * effort.proposals)
         parents = [finding.group for finding in self._distinct(pairs, effort.pairs)]
-        triples = self._extend(parents, pool, keep=effort.proposals)
+        triples = self._extend(parents, suspects[:_THIRD_CONDITIONS], keep=effort.proposals)
         proposals = [self.test(()), *singles[: effort.proposals], *pairs, *triples]
         proposals.sort(key=lambda finding: -finding.interest)
         tested = [
@@ -216,3 +220,13 @@ class Search:
                 if len(chosen) == keep:
                     break
         return chosen
+
+
+def _thinned(conditions: Sequence[Condition], cuts: float) -> list[Condition]:
+    """The basic conditions, and each column's first `cuts` others."""
+    seen, kept = Counter[int](), []
+    for condition in conditions:
+        seen[condition.attribute] += not condition.basic
+        if condition.basic or seen[condition.attribute] <= cuts:
+            kept.append(condition)
+    return kept

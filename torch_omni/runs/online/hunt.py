@@ -103,9 +103,10 @@ class Hunt:
 
     def _look(self, rows: Record, rounds: int) -> None:
         attributes = self._encoder.attributes(rows["cells"])
-        ranked = sorted(self._search(attributes, rows), key=lambda pair: -pair[0].interest)
+        ranked = sorted(self._search(attributes, rows), key=lambda finding: -finding.interest)
         limit = min(len(self.found) + _GROUPS_PER_LOOK, self._room)
-        for finding, group in ranked:
+        for finding in ranked:
+            group = finding.group
             if len(self.found) < limit and self._is_new(attributes, group, rows):
                 entry = {
                     "name": from_round(str(group_of(attributes, group)), rounds),
@@ -115,10 +116,8 @@ class Hunt:
                 }
                 self._guard([*self.found, entry])
 
-    def _search(
-        self, attributes: list[Attribute], rows: Record
-    ) -> Iterator[tuple[Finding, Intersection]]:
-        """Each finding beyond chance, and its conditions on the row's own columns."""
+    def _search(self, attributes: list[Attribute], rows: Record) -> Iterator[Finding]:
+        """The findings beyond chance. None is about the forecast, which is made from the groups."""
         random = np.random.default_rng([self._seed, self._looks])
         columns = np.sort(random.permutation(len(attributes))[:_COLUMNS_PER_LOOK]).tolist()
         stated = np.flatnonzero(~np.isnan(rows["claim"]).all(0))
@@ -127,23 +126,12 @@ class Hunt:
             one._replace(attribute=columns[one.attribute])
             for one in conditions_of([attributes[at] for at in columns])
         ]
-        for at in claims:
-            residuals = self._residuals(rows, at)
-            # The guard bets on ranges of the forecast within each group. So errors that cancel
-            # between ranges are worth finding, and the group is what remains without the range.
-            level = Attribute("forecast", residuals.forecast)
-            levels = [one._replace(attribute=len(attributes)) for one in conditions_of([level])]
-            if len(conditions) < _DEPTH:
-                return
+        for at in claims if len(conditions) >= _DEPTH else ():
             # These shares add up to 1 over all looks.
             share = 1 / (self._looks * (self._looks + 1) * len(claims))
-            search = Search(
-                [*attributes, level], conditions + levels, residuals, 0, share=share, effort=QUICK
-            )
-            for finding in search.worst_groups():
-                group = tuple(one for one in finding.group if one.attribute < len(attributes))
-                if group and not finding.explained_by_chance:
-                    yield finding, group
+            residuals = self._residuals(rows, at)
+            search = Search(attributes, conditions, residuals, 0, share=share, effort=QUICK)
+            yield from (f for f in search.worst_groups() if f.group and not f.explained_by_chance)
 
     def _residuals(self, rows: Record, at: int) -> Residuals:
         claim = rows["claim"][:, at]

@@ -66,6 +66,6 @@ def test_frozen_intervals_widen_only_if_an_old_copy_needed_it(growth, tmp_path):
     play(model, table, 0, 3008)
     model.save(tmp_path)
     rows = {name: values[3008:] for name, values in table.items()}
-    frozen, live = torch_omni.load_run(tmp_path).predict(rows)["upper"], model.peek(rows)["upper"]
+    frozen, live = torch_omni.load_run(tmp_path).predict(rows)["upper"], model.predict(rows)["upper"]
     assert (np.abs(errors[3008:]) <= frozen).mean() > 0.87
     assert (np.median(frozen / live) > 1.2) == bool(growth)

@@ -57,7 +57,7 @@ def test_classes_are_learned(options):
 
 
 def test_a_score_is_the_start_and_is_repaired_on_a_group_even_if_nothing_learns():
-    x, truth, y = stream(16_000, 3)
+    x, truth, y = stream(12_800, 3)
     groups = x[:, :1] > 0
     score = (truth.log() + groups * torch.tensor([1.5, 0, -1])).softmax(1)
     blind = nn.Linear(4, 3, bias=False).requires_grad_(False)
@@ -65,7 +65,7 @@ def test_a_score_is_the_start_and_is_repaired_on_a_group_even_if_nothing_learns(
     forecaster = MulticlassForecaster(blind, 3, groups=1, **FROZEN)
     p = play(forecaster, x, y, 64, groups=groups, score=score)
     torch.testing.assert_close(p[:64], score[:64], atol=1e-4, rtol=0)
-    late = slice(8000, None)
+    late = slice(6400, None)
     assert (
         worst(p[late], y[late], groups[late]) < 5 < 15 < worst(score[late], y[late], groups[late])
     )

@@ -10,16 +10,10 @@ from tests.support import QUIET, column, read_table, write_table
 from torch_omni import OnlineModel
 from torch_omni.cli import main
 from torch_omni.errors import CheckpointError, InputError
-from torch_omni.runs import recorder
 from torch_omni.runs.rows_file import RowsFile
 
 ODD = '=1+1,"a"\nb'
 TASK = {"task": "multiclass", "target": "y"}
-
-
-@pytest.fixture(autouse=True)
-def no_report(monkeypatch):
-    monkeypatch.setattr(recorder, "write_report", lambda *_, **__: None)
 
 
 def animals(count, late=()):

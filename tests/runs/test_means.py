@@ -7,16 +7,11 @@ import torch_omni
 from tests.support import QUIET, column, table_rows, worst_sigma, write_table
 from torch_omni.cli import main
 from torch_omni.report import text_summary
-from torch_omni.runs import recorder
 
 TASK = {"task": "mean", "target": "amount", "drop": "y,score", **QUIET}
 
 
-@pytest.fixture
-def no_report(monkeypatch):
-    monkeypatch.setattr(recorder, "write_report", lambda *_, **__: None)
-
-
+@pytest.mark.draws
 def test_a_run_measures_its_own_file_and_notes_a_label_that_it_limited(tmp_path):
     rows = table_rows(240)
     rows[150]["amount"] = 1e6
@@ -29,7 +24,7 @@ def test_a_run_measures_its_own_file_and_notes_a_label_that_it_limited(tmp_path)
     assert "1 of the labels lay" in page and "RMSE" in text_summary(summary)
 
 
-def test_a_run_resumes_exactly_and_then_serves(tmp_path, no_report):
+def test_a_run_resumes_exactly_and_then_serves(tmp_path):
     rows, settings = table_rows(1280), {"label_delay": 40, **TASK}
     whole = torch_omni.run(rows, out=tmp_path / "whole", **settings)
     torch_omni.run(rows[:1024], out=tmp_path / "parts", **settings)
@@ -42,7 +37,7 @@ def test_a_run_resumes_exactly_and_then_serves(tmp_path, no_report):
     assert served["decision_above:50"].tolist() == [0, 1]
 
 
-def test_the_audits_command_repairs_a_prediction(tmp_path, capsys, no_report):
+def test_the_audits_command_repairs_a_prediction(tmp_path, capsys):
     rows = [r | {"guess": r["age"] - 20 * (r["job"] == "nurse")} for r in table_rows(640)]
     data, quiet = write_table(tmp_path / "data.csv", rows), ["--wandb.mode", "disabled"]
     flags = ["--task", "mean", "--target", "amount", "--score", "guess"]
@@ -52,3 +47,12 @@ def test_the_audits_command_repairs_a_prediction(tmp_path, capsys, no_report):
     p, y = (column(tmp_path / "run" / "forecasts.csv", name) for name in ("forecast", "label"))
     nurses = [at for at in range(320, 640) if rows[at]["job"] == "nurse"]
     assert p[0] == rows[0]["guess"] and abs((y - p)[nurses].mean()) < 2
+
+
+def test_a_label_too_large_to_square_is_refused_and_its_id_still_waits():
+    model = torch_omni.OnlineModel(task="mean", network="linear")
+    model.predict({"x": 1.0}, ids="a")
+    with pytest.raises(torch_omni.OmniError, match="beyond"):
+        model.update("a", 1e301)
+    model.update("a", 2.0)
+    assert model.metrics()["labelled_rows"] == 1

@@ -34,6 +34,7 @@ def test_one_condition_is_not_split_at_its_commas():
     assert from_plain(RunConfig, {"group": PLANTED}).group == [PLANTED]
 
 
+@pytest.mark.draws
 def test_a_named_group_is_repaired_and_reported_before_and_after(tmp_path):
     frame, inside = people(8000, 0.4)
     settings = {"target": "y", "score": "p", "group": PLANTED, "network": "linear"}

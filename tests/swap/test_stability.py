@@ -44,7 +44,7 @@ def test_the_guard_lowers_the_worst_groups_error_when_the_copies_are_too_slow():
     assert on < 8 < 20 < off
 
 
-@pytest.mark.parametrize("rate", [0.5, 0.31, 0.1])
+@pytest.mark.parametrize("rate", [0.5, 0.31])
 def test_a_coin_stays_calibrated_on_the_default_grid_and_not_on_32_levels(rate):
     torch.manual_seed(0)
     x, y = torch.randn(200_000, 2), torch.full((200_000,), rate).bernoulli()

@@ -26,6 +26,7 @@ _MOVED = {
     "monitors": "legacy.monitors",
     "config": "runs.config",
     "protocol": "core",
+    "conformal.regressor": "legacy.conformal",
     "oracles.closure": "legacy.closure",
     "oracles.objectives": "core.targets",
 }

@@ -99,7 +99,7 @@ def _coverage_verdict(summary: Summary) -> str:
         f"Coverage over {counted(summary['labelled_rows'], 'row')} is "
         f"{percent(summary['coverage'])} for a target of {percent(summary['target_coverage'])}, "
         f"and the median {summary['size_name']} is {size(median_size(summary))}. The group "
-        f"furthest from the target, {shorten(worst['name'], 120)}, has "
+        f"most clearly off target, {shorten(worst['name'], 120)}, has "
         f"{percent(worst['coverage'])} ({_chance(worst)}); {_beyond_chance(summary)}."
     )
 
@@ -215,6 +215,9 @@ def _coverage_lines(summary: Summary) -> list[str]:
         f"median {summary['size_name']}": size(median_size(summary)),
         unbounded_name(summary): percent(summary["unbounded_share"]),
     }
+    for lower in summary.get("coverages", [])[:-1]:
+        achieved, its_worst = percent(lower["coverage"]), percent(lower["worst_group"]["coverage"])
+        rows[f"at {percent(lower['target_coverage'])}"] = f"{achieved}, worst group {its_worst}"
     return [f"{title:<20}{value}" for title, value in rows.items()]
 
 

@@ -14,7 +14,7 @@ _TOTALS = {
 }
 _GAUGES = {
     "pending": "Ids that await a label.",
-    "worst_group_sigma": "The largest miscalibration of a group, in standard deviations.",
+    "worst_group_sigma": "The clearest miscalibration of a group, in standard deviations.",
     "worst_group_gap": "The largest distance of a group's coverage from its aim.",
     "coverage": "The share of labels that were covered.",
 }

@@ -1,5 +1,7 @@
 """One round of the swap reduction, for any target, offsets, copies, guard and reduction."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -113,6 +115,19 @@ class SwapBase(Forecaster):
         if self.replay is not None:
             self.replay.fresh = False
             self.offsets = tuple(link for link in self.offsets if link is not self.tracker)
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        """`freeze`, inside the block only."""
+        if self.replay is None:
+            yield
+            return
+        before = self.offsets, self.replay.fresh
+        try:
+            self.freeze()
+            yield
+        finally:
+            self.offsets, self.replay.fresh = before
 
     def _finish_building(self, x: Inputs) -> None:
         if self._builder is not None:

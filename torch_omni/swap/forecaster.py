@@ -55,6 +55,7 @@ class SwapForecaster(SwapBase):
         seed: Keys every random draw.
 
     Example:
+        >>> import torch
         >>> forecaster = SwapForecaster(nn.Linear(3, 1), seed=0)
         >>> forecast = forecaster.predict(torch.ones(4, 3))
         >>> forecaster.update(forecast, torch.tensor([0.0, 1.0, 1.0, 1.0]))

@@ -19,6 +19,7 @@ def play(model, table, start, stop):
     return {name: np.concatenate([part[name] for part in issued]) for name in issued[0]}
 
 
+@pytest.mark.draws
 def test_several_coverages_get_columns_figures_and_a_fan(tmp_path):
     table = {"x": X[:1600], "y": (10 * X + NOISE)[:1600]}
     summary = torch_omni.run_conformal(
@@ -66,6 +67,9 @@ def test_frozen_intervals_widen_only_if_an_old_copy_needed_it(growth, tmp_path):
     play(model, table, 0, 3008)
     model.save(tmp_path)
     rows = {name: values[3008:] for name, values in table.items()}
-    frozen, live = torch_omni.load_run(tmp_path).predict(rows)["upper"], model.predict(rows)["upper"]
+    frozen, live = (
+        torch_omni.load_run(tmp_path).predict(rows)["upper"],
+        model.predict(rows)["upper"],
+    )
     assert (np.abs(errors[3008:]) <= frozen).mean() > 0.87
     assert (np.median(frozen / live) > 1.2) == bool(growth)

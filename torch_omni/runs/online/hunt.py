@@ -10,7 +10,6 @@ from torch_omni.groups.candidates import Attribute, Intersection, conditions_of,
 from torch_omni.groups.evidence import Residuals
 from torch_omni.groups.search import QUICK, Finding, Search
 from torch_omni.runs.targets import Record, Target
-from torch_omni.runs.targets.conformal import IntervalTarget
 from torch_omni.runs.targets.recent import RecentRows
 from torch_omni.streams.encoding import TableEncoder
 from torch_omni.streams.encoding.names import from_round
@@ -82,7 +81,7 @@ class Hunt:
 
     def lesson(self, scored: Record) -> Record:
         """What `learn` needs of a record that has its labels and scores."""
-        claims = _claims(self._target, scored)
+        claims = self._target.claims(scored)
         if claims is None or len(self.found) == self._room:
             return {}
         return dict(
@@ -164,10 +163,3 @@ class Hunt:
         self._guard(list(state["found"]))
         self._labelled, self._looks, self._due = state["counts"]
         self._recent.set_extra_state(state["recent"])
-
-
-def _claims(target: Target, scored: Record) -> tuple[np.ndarray, np.ndarray] | None:
-    if not isinstance(target, IntervalTarget):
-        return target.claims(scored)
-    covered = np.column_stack([scored[name] for name in scored if name.startswith("covered")])
-    return np.tile(target.predictor.coverages, (len(covered), 1)), covered

@@ -16,6 +16,7 @@ from torch_omni.streams.tables.classes import ClassList
 from torch_omni.streams.tables.labels import label_key, standard_label
 from torch_omni.streams.tables.names import quote
 
+_LARGEST = 1e150  # Squares stay finite.
 _MOST_REMEMBERED = 1024
 
 
@@ -44,6 +45,8 @@ class LabelReader:
         try:
             for row, label in enumerate(labels):
                 values[row] = self._read_one(label)
+                if abs(values[row]) > _LARGEST:
+                    raise RowError(row, f"the label {label} is beyond ±{_LARGEST:g}.")
         except RowError as error:
             self.negative = negative
             self._known.clear()

@@ -1,6 +1,7 @@
 """The online protocol. This is the one place that orders predict, score and learn."""
 
 from collections import deque
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -56,19 +57,14 @@ class Learner:
         """The record that `predict` would return after `freeze`, with no round used up."""
         forecasters = [part for part in self.target.modules() if isinstance(part, Forecaster)]
         counts = [forecaster.get_extra_state() for forecaster in forecasters]
-        fresh = self._fresh
-        chains = [
-            (part, part.offsets, part.replay, part.replay.fresh)
-            for part in forecasters
-            if isinstance(part, SwapBase) and part.replay is not None
-        ]
+        fresh, self._fresh = self._fresh, False
         try:
-            self.freeze()
-            return self._forecast(examples)[0]
+            with ExitStack() as stack:
+                for part in (part for part in forecasters if isinstance(part, SwapBase)):
+                    stack.enter_context(part.frozen())
+                return self._forecast(examples)[0]
         finally:
             self._fresh = fresh
-            for part, offsets, replay, was_fresh in chains:
-                part.offsets, replay.fresh = offsets, was_fresh
             for forecaster, count in zip(forecasters, counts, strict=True):
                 forecaster.set_extra_state(count)
 

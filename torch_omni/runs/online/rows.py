@@ -18,7 +18,7 @@ _MOST_REMEMBERED = 50_000
 _LONGEST_REMEMBERED = 200
 _PLACE = re.compile(r"In .*?, row \d+(, |: )")
 # What 1,234 means depends on the cells around it.
-_AMBIGUOUS = re.compile(r"\d[.,]|[.,]\d")
+_AMBIGUOUS = re.compile(r"^[^A-Za-z]*(\d[.,]|[.,]\d)")
 
 
 class RowError(InputError):

@@ -279,6 +279,10 @@ class IntervalTarget(_ConformalTarget):
         ends = [self._read(record, name) for name in ("lower", "upper")]
         return super().measure(record) | {"fan": torch.column_stack([record["label"], *ends])}
 
+    def claims(self, record: Record) -> tuple[np.ndarray, np.ndarray]:
+        covered = np.column_stack([record[name] for name in record if name.startswith("covered")])
+        return np.tile(self.predictor.coverages, (len(covered), 1)), covered
+
 
 class LabelSetTarget(_ConformalTarget):
     """Label sets for a frozen classifier. The oracle sees its probabilities, largest first."""

@@ -11,7 +11,7 @@ from fnmatch import fnmatch
 from pathlib import Path
 
 import torch
-from benchmarks import adversary, cost, intervals, made_up, scale
+from benchmarks import adversary, cost, images, intervals, made_up, scale, serving
 from benchmarks.methods import METHODS
 from benchmarks.quality import Report
 from benchmarks.results import Results
@@ -39,10 +39,13 @@ def parts(arguments: argparse.Namespace) -> dict[str, Callable[[], Iterator[list
         "groups": lambda: report.groups(real),
         "ablation": lambda: report.ablation(binary),
         "adversary": lambda: adversary.ablation(seeds),
-        "run-time": lambda: scale.side_by_side(Table("adult", folder), arguments.against),
+        "run-time": lambda: scale.side_by_side(Table("adult", folder), arguments.against, seeds),
         "scale": scale.ratios,
         "cost": lambda: cost.ratios(Table("adult", folder)),
         "intervals": lambda: intervals.widths(Table("bike_mean", folder).path.parent, seeds),
+        "serving": serving.throughput,
+        "serving-memory": serving.memory,
+        "images": images.rows,
     }
 
 

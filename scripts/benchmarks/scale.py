@@ -15,7 +15,6 @@ from benchmarks.tables import Table
 # By the smaller size, the replay buffer and the records of `id` are both full.
 ROWS = (150_000, 1_500_000)
 _QUIET = "--wandb.mode offline --trainer.progress false"
-_REPEATS = 3
 # A child's peak memory starts from its parent's, so a bare interpreter stands in between.
 _MEASURE = (
     "import resource, subprocess, sys;"
@@ -58,7 +57,7 @@ def ratios() -> Iterator[list[str]]:
         yield [name, f"{many / few:.2f}×", f"{many:,.0f} {unit} against {few:,.0f} {unit}"]
 
 
-def side_by_side(adult: Table, checkout: Path | None) -> Iterator[list[str]]:
+def side_by_side(adult: Table, checkout: Path | None, repeats: int) -> Iterator[list[str]]:
     """The whole command against LightGBM's fits alone, and against another `checkout`, in turn."""
     flags, refit = "--target income --positive >50K", boosting.refitted(adult, adult.raw, False)
 
@@ -75,6 +74,6 @@ def side_by_side(adult: Table, checkout: Path | None) -> Iterator[list[str]]:
     if checkout is not None:
         timers["The other checkout"] = lambda: _run(adult.path, flags, checkout)[0]
     yield ["On `adult`", "Seconds", "Range"]
-    turns = [[timer() for timer in timers.values()] for _ in range(_REPEATS)]
+    turns = [[timer() for timer in timers.values()] for _ in range(repeats)]
     for name, *times in zip(timers, *turns, strict=True):
         yield [name, f"{median(times):.1f}", f"{min(times):.1f} to {max(times):.1f}"]

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 
 import lightgbm
@@ -24,6 +25,10 @@ def refits(rows: int, first: int, longest: int, growth: float) -> Iterator[slice
     while start < rows:
         step = np.clip(int(start * growth) // BATCH * BATCH, BATCH, longest)
         yield slice(start, start := start + int(step))
+
+
+def _validation_start(stop: int) -> int:
+    return stop - min(stop // 5, _WINDOW)
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,7 @@ def refitted(table: Table, x: pd.DataFrame, tuned: bool = True) -> Play:
 
     def tune(stop: int) -> _Recipe:
         """The best recipe on the latest fifth of the labels, with its trees by early stopping."""
-        cut, losses = stop - min(stop // 5, _WINDOW), {}
+        cut, losses = _validation_start(stop), {}
         for window, leaves in product((None, _WINDOW) if cut > _WINDOW else (None,), _LEAVES):
             recipe = _Recipe(leaves, window)
             train = data(recipe.rows(cut))
@@ -81,7 +86,11 @@ def refitted(table: Table, x: pd.DataFrame, tuned: bool = True) -> Play:
 
 
 def mcgrad(table: Table, x: pd.DataFrame, base: np.ndarray, seed: int) -> Play:
-    """MCGrad's defaults, fitted on the `base` forecasts as issued, which are all out of sample."""
+    """MCGrad, fitted on the `base` forecasts as issued, which are all out of sample.
+
+    Its rounds are chosen on the latest fifth of the labels. Its own shuffled folds would put a
+    row's neighbours in the training set, and so reward memorising a drifting stream.
+    """
     from mcgrad.methods import MCGrad, RegressionMCGrad
 
     logging.getLogger("mcgrad").setLevel(logging.ERROR)
@@ -94,13 +103,17 @@ def mcgrad(table: Table, x: pd.DataFrame, base: np.ndarray, seed: int) -> Play:
     frame = x.astype(dict.fromkeys(categories, object))
     frame = frame.assign(base=base[:, 0], label=table.labels[:, 0])
     kind = RegressionMCGrad if table.task == "mean" else MCGrad
+    make = partial(kind, random_state=seed, lightgbm_params={"num_threads": 1})
+    fitting = {"label_column_name": "label", **names}
 
     def play() -> np.ndarray:
         issued = base.copy()
         for rows in refits(len(frame), 512, 4096, 1.0):
-            model = kind(random_state=seed, lightgbm_params={"num_threads": 1})
-            model.fit(frame.iloc[: rows.start], label_column_name="label", **names)
-            issued[rows, 0] = model.predict(frame.iloc[rows], **names)
+            seen, cut = frame.iloc[: rows.start], _validation_start(rows.start)
+            trial = make(early_stopping_use_crossvalidation=False)
+            if rounds := len(trial.fit(seen.iloc[:cut], df_val=seen.iloc[cut:], **fitting).mr):
+                model = make(early_stopping=False, num_rounds=rounds).fit(seen, **fitting)
+                issued[rows, 0] = model.predict(frame.iloc[rows], **names)
         return issued
 
     return play

@@ -11,7 +11,7 @@ from benchmarks.tables import Table
 
 Rows = Iterator[list[str]]
 _SECTIONS = {"": [DEFAULT, LEAN], "*On raw columns*": ON_RAW, "*On our features*": ON_FEATURES}
-_DRAWS = 5
+_DRAWS = 3
 
 
 class Report:

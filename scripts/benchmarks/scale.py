@@ -9,11 +9,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
 
+import numpy as np
+import pandas as pd
+
 from benchmarks.peers import boosting
 from benchmarks.tables import Table
 
-# By the smaller size, the replay buffer and the records of `id` are both full.
-ROWS = (150_000, 1_500_000)
+# With this many columns, each has at most 32,768 records of its values. So by the smaller size,
+# the identifier's records are full, as is the replay buffer.
+_FLAGS = 15
+ROWS = (40_000, 400_000)
 _QUIET = "--wandb.mode offline --trainer.progress false"
 # A child's peak memory starts from its parent's, so a bare interpreter stands in between.
 _MEASURE = (
@@ -25,13 +30,13 @@ _MEASURE = (
 
 
 def _write_table(path: Path, rows: int) -> None:
-    """An identifier, a drifting number, a category, and a label that depends on the last two."""
-    with path.open("w", encoding="utf-8") as file:
-        file.write("id,load,region,y\n")
-        for row in range(rows):
-            load, region = (row * 7919) % 1000 + row // 10_000, row % 13
-            label = hash((row, 1)) % 2000 < load + 30 * region
-            file.write(f"u{row},{load},r{region},{int(label)}\n")
+    """An identifier, a drifting number and some flags. The label depends on the last two."""
+    random, row = np.random.default_rng(0), np.arange(rows)
+    load, flags = random.integers(1000, size=rows) + row // 1000, random.random((rows, _FLAGS))
+    frame = pd.DataFrame(np.where(flags < 0.5, "a", "b")).add_prefix("flag")
+    label = 2000 * random.random(rows) < load + 300 * (flags[:, 0] < 0.5)
+    frame = frame.assign(id=[f"u{number}" for number in row], load=load, y=label.astype(int))
+    frame.to_csv(path, index=False, encoding="utf-8")
 
 
 def _run(path: Path, flags: str, checkout: Path | None = None) -> tuple[float, float]:

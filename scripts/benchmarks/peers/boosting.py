@@ -94,6 +94,7 @@ def mcgrad(table: Table, x: pd.DataFrame, base: np.ndarray, seed: int) -> Play:
     from mcgrad.methods import MCGrad, RegressionMCGrad
 
     logging.getLogger("mcgrad").setLevel(logging.ERROR)
+    x = x.add_prefix("x_")  # MCGrad keeps the name "prediction" for itself.
     categories = list(x.select_dtypes("category"))
     names = {
         "prediction_column_name": "base",

@@ -28,6 +28,7 @@ def played(name, method, folder, changed):
     frame = made_up.make("small")[["x0", "x1", "kind"]][:ROWS]
     signal = frame["x0"].to_numpy() + np.random.default_rng(0).normal(0, 0.3, ROWS)
     signal[changed:] *= -1
+    frame = frame.rename(columns={"x1": "prediction"})  # A name that MCGrad also uses.
     file, column, label = {
         "small": ("small", "y", (signal > 0).astype(int)),
         "adult_relationship": ("adult", "relationship", np.digitize(signal, [-0.5, 0.5])),

@@ -111,6 +111,8 @@ def mcgrad(table: Table, x: pd.DataFrame, base: np.ndarray, seed: int) -> Play:
         issued = base.copy()
         for rows in refits(len(frame), 512, 4096, 1.0):
             seen, cut = frame.iloc[: rows.start], _validation_start(rows.start)
+            if not all(np.ptp(part) for part in np.split(table.labels[: rows.start], [cut])):
+                continue  # MCGrad refuses labels that are all alike.
             trial = make(early_stopping_use_crossvalidation=False)
             if rounds := len(trial.fit(seen.iloc[:cut], df_val=seen.iloc[cut:], **fitting).mr):
                 model = make(early_stopping=False, num_rounds=rounds).fit(seen, **fitting)

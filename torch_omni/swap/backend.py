@@ -75,7 +75,7 @@ class Backend:
             with ExitStack() as modes:
                 if training:
                     modes.enter_context(learner.learning(len(rows)))
-                if self._random[training] or learner.hooked:
+                if self._random[training] or (training and learner.hooked):
                     key = features.seed, features.rounds[rows[0]], index, len(self.learners)
                     modes.enter_context(private_rng(*key))
                     if training:

@@ -86,6 +86,12 @@ def test_links_and_paths_on_a_page_exist(page):
         assert (ROOT / path).exists(), path
 
 
+def test_the_readmes_figures_are_the_benchmarks():
+    cells = re.findall(r"\| (0\.\d+ / \d+\.\d) ", PAGES[0].read_text())
+    benchmarks = (ROOT / "docs" / "benchmarks.md").read_text().replace("**", "")
+    assert cells and not [cell for cell in cells if f"| {cell} /" not in benchmarks]
+
+
 def test_the_sites_menu_lists_every_page():
     listed = re.findall(r"[\w/]+\.md$", (ROOT / "mkdocs.yml").read_text(), re.M)
     assert sorted(ROOT / "docs" / name for name in listed) == PAGES[1:]

@@ -5,5 +5,4 @@ target: y
 drop: [duration]  # Known only after the call, so it leaks the label.
 network: mlp
 network_args: {hidden: [32]}
-levels: 32
 batch_size: 32

@@ -1,4 +1,4 @@
-# Is this garment a T-shirt or a shirt? A full copy of the CNN for each level.
+# Is this garment a T-shirt or a shirt? A full copy of the CNN for each band.
 #   torch-omni run --config configs/fashion_mnist.yaml
 data: fashion-mnist
 positive: [0, 6]

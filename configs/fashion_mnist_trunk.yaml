@@ -1,4 +1,4 @@
-# Is this garment a T-shirt or a shirt? One CNN, and a last layer for each level.
+# Is this garment a T-shirt or a shirt? One CNN, and a last layer for each band.
 #   torch-omni run --config configs/fashion_mnist_trunk.yaml
 data: fashion-mnist
 positive: [0, 6]

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_omni.conformal.released import SharedScale, has_shared_scale
 from torch_omni.conformal.row_scale import RowScale
 from torch_omni.conformal.scale import ScoreMap
 from torch_omni.core.border import to_exact_tensor, to_numpy
@@ -16,7 +17,6 @@ from torch_omni.core.forecaster import Batch
 from torch_omni.core.inputs import Inputs, checked
 from torch_omni.core.isolation import IsolatedModule, isolated
 from torch_omni.errors import InputError
-from torch_omni.legacy.conformal import SharedScale, has_shared_scale
 from torch_omni.oracles import Oracle
 from torch_omni.swap import SwapForecaster
 from torch_omni.swap.base import SwapNote

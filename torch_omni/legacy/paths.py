@@ -26,7 +26,7 @@ _MOVED = {
     "monitors": "legacy.monitors",
     "config": "runs.config",
     "protocol": "core",
-    "conformal.regressor": "legacy.conformal",
+    "conformal.regressor": "conformal.released",
     "oracles.closure": "legacy.closure",
     "oracles.objectives": "core.targets",
 }

@@ -49,7 +49,7 @@ class ReplayLearner(nn.Module):
             A dict or tuple of tensors is unpacked if `forward` needs several arguments. If the
             module has a method `shrink_inputs(amount)`, it is called after each step.
         replays: Rows replayed for each new row, in the long run. The first few thousand rows get
-            up to five times as many. The work for a row does not depend on the size of its batch.
+            several times as many. The work for a row does not depend on the size of its batch.
         step_rows: Rows in each step.
         lr: AdamW's first rate. It falls to a quarter of that over 60,000 rows.
         weight_decay: AdamW's decay. It draws weights to 0, so lower it for a pretrained module.

@@ -20,7 +20,7 @@ from torch_omni.swap.reduction import Played
 from torch_omni.swap.slopes import Slopes
 
 _CELLS = 16  # A range is made of cells, each a run of bands.
-_FIRST_WEALTH = 4e-3
+_FIRST_WEALTH = 3e-3
 _USUAL_OVERLAP = 20  # A row's groups all stake on it, so more than this many share their wealth.
 _INCOME_ROWS = 10_000
 _MOST_RESPONSE = 0.2  # How far one residual may move a bold bettor's stake, times √rows.

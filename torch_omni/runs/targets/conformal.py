@@ -11,13 +11,13 @@ from torch import Tensor, nn
 
 from torch_omni.conformal import Interval, IntervalPredictor, LabelSet, SetPredictor, Threshold
 from torch_omni.conformal.lean import Lean
+from torch_omni.conformal.released import OnlineRegressor
 from torch_omni.conformal.staleness import Staleness
 from torch_omni.conformal.thresholds import ConformalPredictor, by_coverage
 from torch_omni.core.border import to_exact_tensor
 from torch_omni.core.forecast import Forecast
 from torch_omni.core.inputs import to_numpy
 from torch_omni.errors import InputError
-from torch_omni.legacy.conformal import OnlineRegressor
 from torch_omni.means import MeanForecaster
 from torch_omni.oracles.anatomy import private_copy
 from torch_omni.runs.config import ConformalConfig

@@ -32,7 +32,7 @@ class Encoded:
     """`features` (rows, width) float32, and two boolean matrices of memberships.
 
     `groups` goes to the forecaster. `audited` is what the metrics report, with everyone first.
-    Each audited group is a column of `groups`, or in a plan that is not extended a sum of them.
+    Each audited group is a sum of `groups` columns, so the oracle can express it.
     `keys` (rows, key columns) int64 are hashes of exact values and words, for `LabelHistory`.
     `cells` are for `TableEncoder.attributes`, and have no columns if no group is spare.
     """
@@ -125,7 +125,7 @@ class TableEncoder(nn.Module):
         codes = dict(zip(self._categorical, slots, strict=False))
         crossed = [name for name in self._numeric if name in self.plan.audited]
         codes |= {name: np.empty(block.size, np.int64) for name in crossed}
-        in_leaf = np.empty_like(in_range)
+        in_leaf, in_late_leaf = np.empty_like(in_range), np.empty_like(in_late_range)
         for part in self._steady_parts(values, late, learn):
             self.numbers.encode(values[part], features[part])
             members = self.ranges.members(values[part])
@@ -137,12 +137,11 @@ class TableEncoder(nn.Module):
                 extension.encode(values[part], late[part], further[part], learn)
                 members = extension.ranges.members(late[part])
                 in_late_range[part] = members.reshape(len(members), -1)
+                in_late_leaf[part] = in_late_range[part] & extension.ranges.leaf.ravel()
 
         cells = [_crossed([codes[name] for name in names]) for names in self.plan.crossings]
         for slot in self.cells.assign(cells, learn):
             in_cell[every_row, slot] = True
-        # The guard proves its bound for the groups that it is shown, and not for their unions.
-        ranges = in_leaf if extension is None else in_range
         groups = np.concatenate(
             [in_category, ranges, in_cell, in_late_range, in_named, spare], axis=1
         )

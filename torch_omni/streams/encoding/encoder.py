@@ -143,7 +143,7 @@ class TableEncoder(nn.Module):
         for slot in self.cells.assign(cells, learn):
             in_cell[every_row, slot] = True
         groups = np.concatenate(
-            [in_category, ranges, in_cell, in_late_range, in_named, spare], axis=1
+            [in_category, in_leaf, in_cell, in_late_leaf, in_named, spare], axis=1
         )
         if self.plan.audited:
             audited &= np.array([bool(name) for name in self.group_names()])

@@ -19,8 +19,7 @@ from torch_omni.groups.candidates import conditions_of
 from torch_omni.report import text_summary
 from torch_omni.streams.tables import Block
 
-pytestmark = pytest.mark.draws
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [pytest.mark.draws, pytest.mark.filterwarnings("error::RuntimeWarning")]
 PLANTED = "job = a and region = b"
 
 

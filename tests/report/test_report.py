@@ -10,8 +10,10 @@ import torch
 from torch_omni.report import main_pictures, spreadsheet_safe, text_summary, verdict, write_report
 from torch_omni.runs.monitors import CoverageMonitor, ForecastMonitor
 
-pytestmark = pytest.mark.draws
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+pytestmark = [
+    pytest.mark.draws,
+    pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning"),
+]
 GRID = torch.linspace(0, 1, 9, dtype=torch.float64)
 SCRIPT = "<script>alert(1)</script>"
 NAMES = [

@@ -10,6 +10,7 @@ from torch_omni.runs.targets.base import Record
 
 _MOST_ROWS = 8192
 _MOST_BYTES = 2**24
+_PART_ROWS = 32  # Fewer are joined, or a server's single rows would each cost a dict of arrays.
 
 
 class RecentRows(nn.Module):
@@ -25,7 +26,9 @@ class RecentRows(nn.Module):
             return
         row_bytes = sum(values[:1].nbytes for values in rows.values())
         self._room = max(1, min(self._most_rows, _MOST_BYTES // row_bytes))
-        self._parts.append({name: values.copy() for name, values in rows.items()})
+        small = self._parts and len(self._parts[-1]["label"]) < _PART_ROWS
+        joined = [self._parts.pop(), rows] if small else [rows]
+        self._parts.append({name: np.concatenate([one[name] for one in joined]) for name in rows})
         self._held += len(rows["label"])
         while self._held - len(self._parts[0]["label"]) >= self._room:
             self._held -= len(self._parts.popleft()["label"])

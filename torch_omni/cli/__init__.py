@@ -1,5 +1,7 @@
 """The `torch-omni` command. Nothing heavy is imported until the arguments are known to be good."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -12,10 +14,22 @@ from torch_omni.errors import OmniError, RunInterrupted
 _SIGNAL_EXIT_BASE = 128
 _CTRL_C_EXIT = 130
 _BROKEN_PIPE_EXIT = 141
+_YOUNG_PER_FULL_COLLECTION = 200
+
+
+def _spare_the_collector() -> None:
+    """torch and Lightning leave a million lasting objects, and each full collection walks them all.
+
+    That costs seconds as they load and again at exit. Only a process of our own is changed.
+    """
+    gc.set_threshold(*gc.get_threshold()[:2], _YOUNG_PER_FULL_COLLECTION)
+    atexit.register(gc.freeze)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    if arguments is None:
+        _spare_the_collector()
     for output in (sys.stdout, sys.stderr):
         if isinstance(output, io.TextIOWrapper):
             output.reconfigure(errors="replace")  # Not every terminal can show σ.

@@ -42,18 +42,16 @@ class FourierMLP(nn.Module):
         hidden: Sequence[int] = (64, 64),
     ) -> None:
         super().__init__()
-        self._ranks = slice(ranks.start, ranks.stop)
+        self._ranks, self._recent = (slice(part.start, part.stop) for part in (ranks, recent))
         count = min(_MOST_FREQUENCIES, _MOST_WAVES // max(1, 2 * len(ranks)))
         octaves = torch.arange(count).repeat(2)[:, None]
         wave_sizes = (_WAVE_SIZE * _WAVE_DECAY**octaves).repeat_interleave(len(ranks))
         sizes = torch.cat([torch.ones(in_features), wave_sizes])
         sizes[: ranks.start] = _INDICATOR_SIZE
-        steady = sizes.clone()
-        steady[recent.start : recent.stop] = 0
         constants = {
             "frequencies": math.pi / 2 * 2.0**octaves,
             "phases": torch.tensor([0.0] * count + [math.pi / 2] * count)[:, None],
-            "sizes": torch.stack([sizes, steady]),
+            "sizes": sizes,
         }
         for name, constant in constants.items():
             self.register_buffer(name, constant, persistent=False)
@@ -64,12 +62,10 @@ class FourierMLP(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         waves = torch.addcmul(self.phases, x[:, None, self._ranks], self.frequencies).sin()
-        sizes = self.sizes[0]
+        x = torch.cat([x, waves.flatten(1)], dim=1).mul_(self.sizes)
         if self.training:
             # Replay has drawn the rows at random already.
-            stale = torch.arange(len(x), device=x.device) % _STALE_EVERY == _STALE_EVERY - 1
-            sizes = self.sizes.index_select(0, stale.long())
-        x = torch.cat([x, waves.flatten(1)], dim=1).mul_(sizes)
+            x[_STALE_EVERY - 1 :: _STALE_EVERY, self._recent] = 0
         *body, head = self.layers
         for layer in body:
             x = layer(x).relu_()

@@ -36,6 +36,8 @@ _LEAST_RATE = 0.25
 _AVERAGE_SHARE = 0.1
 _LONGEST_AVERAGE = 80
 _SHRINK_ROWS = 500
+# Steps cost far less in a burst, and the average hardly moves in this share of its span.
+_BURST_SHARE = 0.1
 
 
 class ReplayLearner(nn.Module):
@@ -47,7 +49,7 @@ class ReplayLearner(nn.Module):
     Args:
         module: Maps a batch to (rows, K), or to (rows,) if K is 1. It is copied, never changed.
             A dict or tuple of tensors is unpacked if `forward` needs several arguments. If the
-            module has a method `shrink_inputs(amount)`, it is called after each step.
+            module has a method `shrink_inputs(amount)`, it is called after each burst of steps.
         replays: Rows replayed for each new row, in the long run. The first few thousand rows get
             several times as many. The work for a row does not depend on the size of its batch.
         step_rows: Rows in each step.
@@ -135,8 +137,8 @@ class ReplayLearner(nn.Module):
         for start in range(0, len(batch[0]), room):
             part = [tensor[start : start + room] for tensor in batch]
             self.buffer.add(part)
-            while self.steps < self._steps_due():
-                self._step(x, len(part[0]), slope)
+            while self.steps + (steps := self._burst()) <= self._steps_due():
+                self._train(x, steps, len(part[0]), slope)
 
     def _steps_due(self) -> int:
         rows = self.buffer.added
@@ -144,15 +146,37 @@ class ReplayLearner(nn.Module):
         early += _OPENING_ROWS * rows / (_OPENING_HALF + rows)
         return int((rows + early) * self.replays / self.step_rows)
 
-    def _step(self, template: Any, newest: int, slope: Slope) -> None:
+    def _span(self) -> float:
+        """Roughly how many steps the average covers."""
+        return min(_LONGEST_AVERAGE, 1 + _AVERAGE_SHARE * self.steps)
+
+    def _burst(self) -> int:
+        """How many steps to take at once. They wait for no more rows than the buffer holds."""
+        covered = self.buffer.held * self.replays / self.step_rows
+        return max(1, int(min(_BURST_SHARE * self._span(), covered)))
+
+    def _train(self, template: Any, steps: int, newest: int, slope: Slope) -> None:
         size, held = self.step_rows, self.buffer.held
-        draws = uniforms(self.seed, self.steps * size + np.arange(size), stream=11)
+        draws = uniforms(self.seed, self.steps * size + np.arange(steps * size), stream=11)
         spans = np.full(size, held)
         spans[: int(_RECENT_SHARE * size)] = min(held, max(_RECENT_ROWS, newest))
-        *inputs, targets = self.buffer.take((draws * spans).astype(np.int64))
-        weight, offset, y = to_numpy(targets).swapaxes(0, 1)
         places = {id(tensor): at for at, tensor in enumerate(tensors_in(template))}
-        x = map_tensors(lambda tensor: inputs[places[id(tensor)]], template)
+        rate = self.lr * max(_LEAST_RATE, (1 + self.buffer.added / _EARLY_ROWS) ** -0.5)
+        for ages in (draws.reshape(steps, size) * spans).astype(np.int64):
+            *inputs, targets = self.buffer.take(ages)
+            x = map_tensors(lambda tensor, inputs=inputs: inputs[places[id(tensor)]], template)
+            self._step(x, targets, rate, slope)
+        with torch.no_grad():
+            if hasattr(self.module, "shrink_inputs"):
+                # This is how far a step moves a weight that only fits the noise in the buffer.
+                self.module.shrink_inputs(steps * rate * (size / (held + _SHRINK_ROWS)) ** 0.5)  # type: ignore[operator]
+            share = 1 - (1 - 1 / self._span()) ** steps
+            torch._foreach_lerp_(self._averaged, self._trainable, share)
+            for layer, twin, name in self._statistics:
+                getattr(twin, name).copy_(getattr(layer, name))
+
+    def _step(self, x: Any, targets: Tensor, rate: float, slope: Slope) -> None:
+        weight, offset, y = to_numpy(targets).swapaxes(0, 1)
         with torch.enable_grad():
             with self._rng(self.module, 0):
                 output = self._call(self.module, x, y.shape)
@@ -161,16 +185,8 @@ class ReplayLearner(nn.Module):
                 raise DivergenceError("The replayed network gave NaN or infinity. Lower its rate.")
             output.backward(to_tensor(slopes, output))
         self.steps += 1
-        rate = self.lr * max(_LEAST_RATE, (1 + self.buffer.added / _EARLY_ROWS) ** -0.5)
         with torch.no_grad():
             self.optimizer.step(rate, self.steps)
-            if hasattr(self.module, "shrink_inputs"):
-                # This is how far a step moves a weight that only fits the noise in the buffer.
-                self.module.shrink_inputs(rate * (size / (held + _SHRINK_ROWS)) ** 0.5)  # type: ignore[operator]
-            span = min(_LONGEST_AVERAGE, 1 + _AVERAGE_SHARE * self.steps)
-            torch._foreach_lerp_(self._averaged, self._trainable, 1 / span)
-            for layer, twin, name in self._statistics:
-                getattr(twin, name).copy_(getattr(layer, name))
 
     def _rng(self, module: nn.Module, stream: int) -> AbstractContextManager[Any]:
         random = self._random[module.training]

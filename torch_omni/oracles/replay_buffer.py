@@ -46,10 +46,13 @@ class ReplayBuffer(nn.Module):
             raise InputError(
                 f"Replay needs rows of one shape and type, but {given} follows {held}."
             )
-        places = torch.arange(self.added, self.added + len(batch[0])) % len(self._columns[0])
+        rows, start = len(batch[0]), self.added % len(self._columns[0])
+        fitting = min(rows, len(self._columns[0]) - start)
         for column, tensor in zip(self._columns, batch, strict=True):
-            column[places] = tensor.detach().cpu()
-        self.added += len(places)
+            column[start : start + fitting] = tensor[:fitting]
+            if fitting < rows:
+                column[: rows - fitting] = tensor[fitting:]
+        self.added += rows
 
     def take(self, ages: np.ndarray) -> list[Tensor]:
         """Copies of the rows with these ages, where the newest has age 0."""

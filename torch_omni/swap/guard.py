@@ -176,12 +176,17 @@ class BettingGuard(Statistics):
         ceiling = np.where(
             self.fractions > careful, _MOST_RESPONSE * careful / self.fractions**2, _MOST_WEALTH
         )
-        if wealth.min() >= 0 and (wealth.max(2) <= ceiling).all():
-            return
-        spare = np.zeros_like(wealth[:, 0])
-        for own, most in zip(wealth.swapaxes(0, 1), ceiling.T.astype(np.float32), strict=True):
-            total = np.maximum(own, 0) + spare
-            spare = total - np.minimum(total, most[:, None], out=own)
+        ceiling = ceiling.astype(np.float32)
+        if wealth.min() < 0:
+            np.maximum(wealth, 0, out=wealth)
+        rich = (wealth > ceiling[..., None]).any(1).nonzero()  # Few are, so only they are touched.
+        if len(rich[0]):
+            own, most = wealth[rich[0], :, rich[1]], ceiling[rich[0]]
+            spare = np.zeros(len(own), np.float32)
+            for at in range(len(self.fractions)):
+                total = own[:, at] + spare
+                spare = total - np.minimum(total, most[:, at], out=own[:, at])
+            wealth[rich[0], :, rich[1]] = own
 
     def _gains(
         self, members: np.ndarray, played: Played, y: np.ndarray, weight: np.ndarray

@@ -8,6 +8,7 @@ from torch import nn
 
 from torch_omni.core.border import to_numpy, to_tensor
 from torch_omni.core.forecaster import Batch
+from torch_omni.core.inputs import Inputs
 from torch_omni.core.notes import Note
 from torch_omni.core.ranks import Arrays, Ranks
 from torch_omni.core.targets import Target
@@ -35,9 +36,14 @@ class Guide(ModuleCopies):
         """With `columns`, the guide and the copies read only that many of the first columns."""
         super().__init__([learner], target, ranks, label="the guide")
         self.columns = columns
+        self._narrowed: tuple[Inputs, Inputs] = None, None
 
     def _features(self, batch: Batch, offset: np.ndarray, seed: int) -> Features:
-        x = batch.x if self.columns is None else batch.x[:, : self.columns].contiguous()
+        x = batch.x
+        if self.columns is not None:
+            if self._narrowed[0] is not x:  # Given the same tensor, an update reuses the pass.
+                self._narrowed = x, x[:, : self.columns].contiguous()
+            x = self._narrowed[1]
         return Features(x, batch.members[:, :0], offset, False, batch.rounds, seed)
 
     def advise(self, batch: Batch, advice: Advice, seed: int) -> tuple[Advice, GuideNote]:

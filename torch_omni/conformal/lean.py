@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from torch_omni.core.border import to_numpy
 from torch_omni.core.forecast import Forecast
-from torch_omni.core.inputs import Inputs, to_numpy
+from torch_omni.core.inputs import Inputs
 from torch_omni.swap import PlainForecaster
 
 # For normal errors with a bias, the shortest interval leans about this much less than the odds.

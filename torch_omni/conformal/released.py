@@ -11,9 +11,10 @@ import numpy as np
 from torch import nn
 
 from torch_omni.conformal.scale import ScoreScale
+from torch_omni.core.border import to_numpy
 from torch_omni.core.forecast import Forecast
 from torch_omni.core.forecaster import Batch
-from torch_omni.core.inputs import Inputs, to_numpy
+from torch_omni.core.inputs import Inputs
 from torch_omni.swap import PlainForecaster
 
 _EDGE = 1e-6

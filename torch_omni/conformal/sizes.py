@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_omni.core.border import to_numpy
 from torch_omni.core.forecaster import Batch
-from torch_omni.core.inputs import map_tensors, to_numpy
+from torch_omni.core.inputs import map_tensors
 from torch_omni.core.statistics import Statistics
 
 _PRIOR = 0.15  # The variance of a feature's effect on the logarithm of the size.

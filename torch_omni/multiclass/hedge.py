@@ -48,7 +48,8 @@ class ClassHedge(NamedTuple):
     ) -> Choice:
         guess = guess.clip(_LEAST) * (np.arange(guess.shape[1]) < batch.known[rows, None])
         guess /= guess.sum(1, keepdims=True)
-        pieces = np.array_split(np.arange(len(rows)), -(-guess.size * 32 // _TABLE_ENTRIES))
+        entries = guess.size * len(self.bands)
+        pieces = np.array_split(np.arange(len(rows)), -(-entries // _TABLE_ENTRIES))
         parts = [self._search(probe, rows[at], guess[at]) for at in pieces if len(at)]
         value, band, other, chance, shift = map(np.concatenate, zip(*parts, strict=True))
         classes = np.arange(guess.shape[1])

@@ -36,14 +36,8 @@ class Blend(Statistics):
         self.curvature = np.zeros((learners, learners))
         self.totals = np.zeros(2)  # Of rows and of their weights.
 
-    def evaluate(self, raws: Sequence[np.ndarray], fresh: bool = True) -> np.ndarray:
-        """Blend one (rows, K) array for each learner into (rows, K). Nothing changes.
-
-        Pass `fresh=False` when a run is served frozen, to get the plain mean. The learned weights
-        favour whichever learner follows the latest labels best, and there are none.
-        """
-        if not fresh:
-            return np.mean(raws, axis=0)
+    def evaluate(self, raws: Sequence[np.ndarray]) -> np.ndarray:
+        """Blend one (rows, K) array for each learner into (rows, K). Nothing changes."""
         return np.asarray(sum(w * raw for w, raw in zip(self.weights, raws, strict=True)))
 
     def learn(

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_omni.core.arguments import count, positive
-from torch_omni.core.inputs import Inputs, checked, to_numpy
+from torch_omni.core.border import to_numpy
+from torch_omni.core.inputs import Inputs, checked
 from torch_omni.core.statistics import Statistics
 from torch_omni.errors import InputError
 from torch_omni.oracles.interface import Oracle

@@ -1,7 +1,5 @@
 """One round of the swap reduction, for any target, offsets, copies, guard and reduction."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -90,7 +88,8 @@ class SwapBase(Forecaster):
         self.target, self._ranks, self._reduction = builder.target, builder.ranks, reduction
         self.tracker = None
         if tracker and builder.guide and isinstance(self.target, Mean):
-            self.tracker = DriftTracker(1 + self.groups, self.target)
+            jumps = bool(builder.replay) and self.target.sigmoid
+            self.tracker = DriftTracker(1 + self.groups, self.target, jumps)
         self.guard = NoGuard(len(bands), self.target)
         if guard:
             self.guard = BettingGuard(1 + self.groups, bands, self.target)
@@ -110,24 +109,15 @@ class SwapBase(Forecaster):
         chain = (Score(self.target.joint), self.guide, self.replay, *self._links, self.tracker)
         self.offsets, self._builder = tuple(link for link in chain if link is not None), None
 
-    def freeze(self) -> None:
-        """For frozen serving: drop what replay's blend and the tracker made of the last labels."""
-        if self.replay is not None:
-            self.replay.fresh = False
-            self.offsets = tuple(link for link in self.offsets if link is not self.tracker)
+    def follow_labels(self, fresh: bool) -> None:
+        """Say whether rows follow the latest labels, which they do not when served frozen.
 
-    @contextmanager
-    def frozen(self) -> Iterator[None]:
-        """`freeze`, inside the block only."""
-        if self.replay is None:
-            yield
-            return
-        before = self.offsets, self.replay.fresh
-        try:
-            self.freeze()
-            yield
-        finally:
-            self.offsets, self.replay.fresh = before
+        If not, a forecaster with replay drops what its blend and its tracker made of those labels.
+        """
+        if self.replay is not None:
+            self.replay.fresh = fresh
+            if self.tracker is not None:
+                self.tracker.fresh = fresh
 
     def _finish_building(self, x: Inputs) -> None:
         if self._builder is not None:

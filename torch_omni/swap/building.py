@@ -26,6 +26,9 @@ from torch_omni.swap.guide import Guide, TrunkGuide, trunk_head
 from torch_omni.swap.module_copies import ModuleCopies
 from torch_omni.swap.replay import Ensemble, Replay
 
+# Replay leaves a copy's module little to find, so at full scale its steps would mostly add noise.
+_SCALE_AFTER_REPLAY = 0.2
+
 
 @dataclass
 class Builder:
@@ -74,6 +77,7 @@ class Builder:
         if self.guide:
             # A zero scale would also start at no correction, but it stalls the module's gradient.
             scale = 1.0 if silence(template := private_copy(template), outputs) else 0.0
+            scale *= _SCALE_AFTER_REPLAY if self.replay else 1
         make = self.optimizer or self._adagrad(corrects=self.guide)
         start = like.new_tensor([scale, 0.0, 1.0] + [0.0] * self.groups).repeat(outputs)
         learners = (

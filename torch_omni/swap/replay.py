@@ -35,7 +35,8 @@ class Replay(nn.Module):
     """Follows the guide in the chain, and replaces its output by a learned blend.
 
     Attributes:
-        fresh: Whether rows follow the latest labels. If not, the learners count equally.
+        fresh: Whether rows follow the latest labels. If not, the guide stands in for the fast
+            learners, which have only ever seen features that were fresh.
     """
 
     def __init__(self, slow: ReplayLearner, fast: list[Guide], target: Target) -> None:
@@ -49,8 +50,13 @@ class Replay(nn.Module):
         raws = [self.slow.evaluate(batch.x, start.offset.reshape(rows, -1)), advice.offset]
         raws += [fast.advise(batch, start, seed)[0].offset for fast in self._fast]
         note = ReplayNote(start.offset, tuple(raw.reshape(rows, -1) for raw in raws))
-        blended = self.blend.evaluate(note.raws, self.fresh)
+        blended = self.blend.evaluate(note.raws) if self.fresh else self._stale_blend(note.raws)
         return replace(advice, offset=blended.reshape(shape)), note
+
+    def _stale_blend(self, raws: tuple[np.ndarray, ...]) -> np.ndarray:
+        """The weights sum to 1 here, since any other sum makes up for errors of the moment."""
+        share = self.blend.weights[0] / (self.blend.weights.sum() or 1)
+        return share * raws[0] + (1 - share) * raws[1]
 
     def update(
         self, batch: Batch, note: ReplayNote, y: np.ndarray, weight: np.ndarray, seed: int

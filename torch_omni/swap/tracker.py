@@ -17,6 +17,8 @@ _GAIN_MEMORY = 32_000  # In rows.
 _VARIANCE_PRIOR = 10.0  # Keeps a small or new group's signal quiet.
 _LONGEST_STEP = 0.25  # In logits.
 _MOST_EVIDENCE = 64  # A batch's rows share their signals, so it counts as at most this many.
+_JUMP_SIGMAS = 2.5  # Independent rows seldom stray further.
+_JUMP_GAIN = 2.0  # The fading sum is behind a change that has only just begun.
 
 
 @lru_cache(8)
@@ -42,19 +44,32 @@ class DriftTracker(Statistics):
 
     It serves means only. A quantile's residual is a step, on which Newton's method oscillates
     when scores are tied.
+
+    Args:
+        groups: Their number, with everyone, who come first.
+        target: Gives the residuals.
+        jumps: Whether there is one more signal, for a sudden change: the part of everyone's latest
+            residual that is beyond chance. Its gain starts above zero, because the first such
+            change comes before there is anything to learn the gain from.
+
+    Attributes:
+        fresh: Whether rows follow the latest labels. If not, it adds and learns nothing.
     """
 
-    def __init__(self, groups: int, target: Mean) -> None:
-        """`groups` counts everyone, who come first."""
+    def __init__(self, groups: int, target: Mean, jumps: bool = False) -> None:
         super().__init__()
-        self.target, count = target, 2 * len(_HALF_LIVES)
+        self.target, self.jumps, self.fresh = target, jumps, True
+        count = 2 * len(_HALF_LIVES) + jumps
         self.residuals = np.zeros((groups, target.outputs * len(_HALF_LIVES)))
         self.variances = np.zeros_like(self.residuals)
         self.gains, self.curvature = np.zeros(count), np.zeros((count, count))
+        self.gains[2 * len(_HALF_LIVES) :] = _JUMP_GAIN
         self._half_life = np.tile(np.arange(len(_HALF_LIVES)), target.outputs)
         self._prior = _GAIN_PRIOR / target.unit * np.eye(count)
 
-    def advise(self, batch: Batch, advice: Advice, seed: int) -> tuple[Advice, TrackerNote]:
+    def advise(self, batch: Batch, advice: Advice, seed: int) -> tuple[Advice, TrackerNote | None]:
+        if not self.fresh:
+            return advice, None
         members, shape = batch.members, advice.offset.shape
         spread = np.sqrt(self.variances + _VARIANCE_PRIOR)
         common = self.residuals[0] / np.maximum(self.variances[0], 1e-9)
@@ -65,12 +80,25 @@ class DriftTracker(Statistics):
         signals[..., 0, :] = (self.residuals[0] / spread[0]).reshape(*shape[1:], -1)
         signals[..., 1, :] = (sums[:, 1:] / np.sqrt(sums[:, :1])).reshape(*shape, -1)
         signals = signals.reshape(*shape, -1)
+        if self.jumps:
+            jump = np.broadcast_to(self._jump().reshape(*shape[1:], 1), (*shape, 1))
+            signals = np.concatenate([signals, jump], -1)
         raw = advice.offset + signals @ self.gains
         return Advice(raw, advice.guide, advice.x), TrackerNote(signals, raw)
 
+    def _jump(self) -> np.ndarray:
+        """(outputs,) about the change in logits that would explain what chance does not."""
+        latest = slice(None, None, len(_HALF_LIVES))
+        residual, variance = self.residuals[0, latest], self.variances[0, latest]
+        # The residual's terms fade, so its variance is half the faded sum of theirs.
+        excess = np.maximum(np.abs(residual) - _JUMP_SIGMAS * np.sqrt(variance / 2 + 0.25), 0)
+        return np.sign(residual) * excess / (variance + np.abs(residual) / 2 + 1)
+
     def update(
-        self, batch: Batch, note: TrackerNote, y: np.ndarray, weight: np.ndarray, seed: int
+        self, batch: Batch, note: TrackerNote | None, y: np.ndarray, weight: np.ndarray, seed: int
     ) -> None:
+        if note is None:
+            return
         target, rows, weight = self.target, len(y), weight[:, None]
         output, signals = target.output(note.raw), note.signals.reshape(-1, len(self.gains))
         residual = weight * target.residual(output, y).reshape(rows, -1)

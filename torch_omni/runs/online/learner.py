@@ -1,7 +1,6 @@
 """The online protocol. This is the one place that orders predict, score and learn."""
 
 from collections import deque
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ from torch_omni.runs.online.hunt import Hunt
 from torch_omni.runs.online.measurements import Measurements
 from torch_omni.runs.targets import Record, Target
 from torch_omni.streams.examples import Examples
-from torch_omni.swap.base import SwapBase
 
 
 class Learner:
@@ -42,10 +40,11 @@ class Learner:
 
     def freeze(self) -> None:
         """For serving with no new labels: stop relying on the latest ones, which will go stale."""
-        self._fresh = False
-        for part in self.target.modules():
-            if isinstance(part, SwapBase):
-                part.freeze()
+        self._follow_labels(False)
+
+    def _follow_labels(self, fresh: bool) -> None:
+        self._fresh = fresh
+        self.target.follow_labels(fresh)
 
     def predict(self, examples: Examples) -> tuple[Record, Held]:
         """Return the target's record of the rows, and what `update` needs for them."""
@@ -57,14 +56,12 @@ class Learner:
         """The record that `predict` would return after `freeze`, with no round used up."""
         forecasters = [part for part in self.target.modules() if isinstance(part, Forecaster)]
         counts = [forecaster.get_extra_state() for forecaster in forecasters]
-        fresh, self._fresh = self._fresh, False
+        fresh = self._fresh
         try:
-            with ExitStack() as stack:
-                for part in (part for part in forecasters if isinstance(part, SwapBase)):
-                    stack.enter_context(part.frozen())
-                return self._forecast(examples)[0]
+            self.freeze()
+            return self._forecast(examples)[0]
         finally:
-            self._fresh = fresh
+            self._follow_labels(fresh)
             for forecaster, count in zip(forecasters, counts, strict=True):
                 forecaster.set_extra_state(count)
 

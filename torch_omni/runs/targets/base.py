@@ -18,6 +18,7 @@ from torch_omni.runs.config import StreamConfig
 from torch_omni.streams.encoding import LabelHistory
 from torch_omni.streams.examples import Examples
 from torch_omni.streams.tables import Column
+from torch_omni.swap.base import SwapBase
 
 if TYPE_CHECKING:
     from torch_omni.runs.monitors import Monitor
@@ -100,6 +101,12 @@ class Target(nn.Module, ABC):
     @abstractmethod
     def from_config(cls, config: Any, schema: Schema, distributed: bool = False) -> Self:
         """Build it. If `distributed`, the processes of `torch.distributed` share each batch."""
+
+    def follow_labels(self, fresh: bool) -> None:
+        """Tell each forecaster whether rows follow the latest labels."""
+        for part in self.modules():
+            if isinstance(part, SwapBase):
+                part.follow_labels(fresh)
 
     def with_history(self, examples: Examples, fresh: bool = True) -> Examples:
         """The examples as `predict` takes them. `fresh` is as for `LabelHistory.features`."""

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_omni.core.border import to_numpy
 from torch_omni.core.forecast import Forecast
-from torch_omni.core.inputs import to_numpy
 from torch_omni.decisions.rules import Rule
 from torch_omni.errors import InputError
 from torch_omni.multiclass.forecaster import MAX_CLASSES, MulticlassForecaster

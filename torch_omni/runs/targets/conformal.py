@@ -14,9 +14,8 @@ from torch_omni.conformal.lean import Lean
 from torch_omni.conformal.released import OnlineRegressor
 from torch_omni.conformal.staleness import Staleness
 from torch_omni.conformal.thresholds import ConformalPredictor, by_coverage
-from torch_omni.core.border import to_exact_tensor
+from torch_omni.core.border import to_exact_tensor, to_numpy
 from torch_omni.core.forecast import Forecast
-from torch_omni.core.inputs import to_numpy
 from torch_omni.errors import InputError
 from torch_omni.means import MeanForecaster
 from torch_omni.oracles.anatomy import private_copy
@@ -33,7 +32,6 @@ from torch_omni.runs.targets.base import (
 )
 from torch_omni.streams.examples import Examples
 from torch_omni.streams.table_stream import make_encoder
-from torch_omni.swap.base import SwapBase
 
 if TYPE_CHECKING:
     from torch_omni.runs.monitors import Monitor
@@ -142,10 +140,13 @@ class IntervalTarget(_ConformalTarget):
         if not schema.layout().get("released_intervals"):
             target.stale = cls._build(config, schema, distributed)
             target.staleness = Staleness(target.predictor.coverages)
-            for part in target.stale.modules():
-                if isinstance(part, SwapBase):
-                    part.freeze()
+            target.follow_labels(True)
         return target
+
+    def follow_labels(self, fresh: bool) -> None:
+        super().follow_labels(fresh)
+        if self.stale is not None:
+            self.stale.follow_labels(False)
 
     @classmethod
     def _build(cls, config: ConformalConfig, schema: Schema, distributed: bool) -> Self:

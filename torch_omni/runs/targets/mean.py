@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from torch import Tensor
 
+from torch_omni.core.border import to_numpy
 from torch_omni.core.forecast import Forecast
-from torch_omni.core.inputs import to_numpy
 from torch_omni.groups import MeanResiduals
 from torch_omni.means import MeanForecaster
 from torch_omni.runs.config import RunConfig

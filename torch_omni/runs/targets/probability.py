@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_omni.core.border import to_numpy
 from torch_omni.core.forecast import Forecast
 from torch_omni.core.forecaster import Forecaster
-from torch_omni.core.inputs import to_numpy
 from torch_omni.errors import InputError
 from torch_omni.minimax import FiniteClassForecaster, VForecaster
 from torch_omni.oracles.interface import Oracle

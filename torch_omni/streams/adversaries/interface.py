@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_omni.core.arguments import count
-from torch_omni.core.inputs import to_numpy
+from torch_omni.core.border import to_numpy
 from torch_omni.errors import CheckpointError
 
 

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from torch_omni.core.arguments import count
+from torch_omni.core.border import to_numpy
 from torch_omni.core.draws import uniforms
 from torch_omni.core.forecast import Forecast
-from torch_omni.core.inputs import checked, to_numpy
+from torch_omni.core.inputs import checked
 from torch_omni.errors import CheckpointError, InputError
 from torch_omni.streams.adversaries.interface import Adversary, Mixture
 from torch_omni.streams.examples import Examples, Stream

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from torch_omni.core.inputs import to_numpy
+from torch_omni.core.border import to_numpy
 from torch_omni.errors import CheckpointError
 from torch_omni.streams.encoding.keys import NO_KEY
 

@@ -30,7 +30,7 @@ _RECENT_ROWS = 1024
 _EARLY_ROWS = 4096
 _EARLY_BOOST = 4.0
 # The very first rows get the steps of this many more, half of them by the row below.
-_OPENING_ROWS, _OPENING_HALF = 1280, 32
+_OPENING_ROWS, _OPENING_HALF = 320, 32
 _LEAST_RATE = 0.25
 # The average spans a share of the steps so far, up to a limit.
 _AVERAGE_SHARE = 0.1

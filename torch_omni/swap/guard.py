@@ -22,6 +22,7 @@ from torch_omni.swap.slopes import Slopes
 _CELLS = 16  # A range is made of cells, each a run of bands.
 _FIRST_WEALTH = 3e-3
 _USUAL_OVERLAP = 20  # A row's groups all stake on it, so more than this many share their wealth.
+_SHARE_STEP = 0.9  # Smaller changes are not worth a pass over all the wealth.
 _INCOME_ROWS = 10_000
 _MOST_RESPONSE = 0.2  # How far one residual may move a bold bettor's stake, times √rows.
 _MOST_WEALTH = 1e30  # Only where no proof holds, as with Algorithm 1, can wealth run away.
@@ -81,7 +82,7 @@ class BettingGuard(Statistics):
         wealth: (groups, fractions, up or down, outputs, ranges). Everyone is the first group.
         settled: (groups,) the weight of each group's rows so far.
         delay: The weight that was settled between the latest label's forecast and its arrival.
-        share: The share of the usual wealth that bettors are given, set by the first batch.
+        share: The share of the usual wealth that bettors have. It falls as groups overlap more.
     """
 
     fractions = 0.5 ** np.arange(1, 16, 2)
@@ -152,9 +153,10 @@ class BettingGuard(Statistics):
             self.slopes.settle(played, y, weight)
         rows = weight @ batch.members
         groups = rows.nonzero()[0]
-        if not self.settled[0]:
-            self.share[...] = min(1, _USUAL_OVERLAP * rows[0] / rows.sum())
-            self.wealth *= np.float32(self.share)
+        # Groups may begin at any time, as a table's ranges do, so every batch is looked at.
+        if (share := _USUAL_OVERLAP * rows[0] / rows.sum()) < _SHARE_STEP * self.share:
+            self.wealth *= np.float32(share / self.share)
+            self.share[...] = share
         gains = self._gains(batch.members[:, groups], played, y, weight)
         growth = np.einsum("gf,gn->gfn", self._fractions(groups, rows[groups]), gains)
         growth += 1

@@ -51,14 +51,13 @@ def test_a_learner_that_turns_sure_and_wrong_is_dropped():
     assert blend.weights[0] < 0.02 and 0.3 < blend.weights[1] < 1
 
 
-def test_a_saved_blend_continues_exactly_and_a_frozen_one_is_the_mean():
+def test_a_saved_blend_continues_exactly_and_bad_input_is_named():
     truth, raws, _ = noisy_learners(200)
     y, whole, resumed = (truth > 0) * 1.0, Blend(), Blend()
     teach(whole, raws, y, 32)
     resumed.load_state_dict(whole.state_dict())
     for blend in (whole, resumed):
         teach(blend, raws, y, 32)
-    assert np.array_equal(whole.evaluate(raws, fresh=False), (raws[0] + raws[1]) / 2)
     with pytest.raises(InputError, match="finite"):
         teach(whole, raws, y * np.nan, 32)
     with pytest.raises(InputError, match="2 outputs"):

@@ -33,7 +33,7 @@ def test_stakes_and_wealth_are_those_of_each_bettor_alone(target):
         stakes, note = guard.stake(batch)
         expected, income = np.zeros((9, 4)), guard.settled.copy()
         guard.settle(batch, note, Played(points[level], level // 3, level, y), y, np.ones(9))
-        income = np.sqrt(1 + guard.settled / 1e4) - np.sqrt(1 + income / 1e4)
+        income = np.sqrt(1 + guard.settled / 1e3) - np.sqrt(1 + income / 1e3)
         for bettor in np.ndindex(wealth.shape):
             group, fraction, down, _, span = bettor
             sign, profile = 1 - 2 * down, np.r_[0, guard._profiles[span].repeat(3), 0]

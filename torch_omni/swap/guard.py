@@ -23,7 +23,7 @@ _CELLS = 16  # A range is made of cells, each a run of bands.
 _FIRST_WEALTH = 3e-3
 _USUAL_OVERLAP = 20  # A row's groups all stake on it, so more than this many share their wealth.
 _SHARE_STEP = 0.9  # Smaller changes are not worth a pass over all the wealth.
-_INCOME_ROWS = 10_000
+_INCOME_ROWS = 1000
 _MOST_RESPONSE = 0.2  # How far one residual may move a bold bettor's stake, times √rows.
 _MOST_WEALTH = 1e30  # Only where no proof holds, as with Algorithm 1, can wealth run away.
 

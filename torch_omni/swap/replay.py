@@ -54,8 +54,11 @@ class Replay(nn.Module):
         return replace(advice, offset=blended.reshape(shape)), note
 
     def _stale_blend(self, raws: tuple[np.ndarray, ...]) -> np.ndarray:
-        """The weights sum to 1 here, since any other sum makes up for errors of the moment."""
-        share = self.blend.weights[0] / (self.blend.weights.sum() or 1)
+        """The slow learner earned its share with fresh features, so that is discounted.
+
+        The weights sum to 1 here, since any other sum makes up for errors of the moment.
+        """
+        share = (self.blend.weights[0] / (self.blend.weights.sum() or 1)) ** 2
         return share * raws[0] + (1 - share) * raws[1]
 
     def update(

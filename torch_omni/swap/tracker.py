@@ -48,9 +48,9 @@ class DriftTracker(Statistics):
     Args:
         groups: Their number, with everyone, who come first.
         target: Gives the residuals.
-        jumps: Whether there is one more signal, for a sudden change: the part of everyone's latest
-            residual that is beyond chance. Its gain starts above zero, because the first such
-            change comes before there is anything to learn the gain from.
+        jumps: Whether everyone's slowest signal gives way to one for sudden changes: the part of
+            their latest residual that is beyond chance. Its gain starts above zero, because the
+            first such change comes before there is anything to learn the gain from.
 
     Attributes:
         fresh: Whether rows follow the latest labels. If not, it adds and learns nothing.
@@ -59,11 +59,11 @@ class DriftTracker(Statistics):
     def __init__(self, groups: int, target: Mean, jumps: bool = False) -> None:
         super().__init__()
         self.target, self.jumps, self.fresh = target, jumps, True
-        count = 2 * len(_HALF_LIVES) + jumps
+        count = 2 * len(_HALF_LIVES)
         self.residuals = np.zeros((groups, target.outputs * len(_HALF_LIVES)))
         self.variances = np.zeros_like(self.residuals)
         self.gains, self.curvature = np.zeros(count), np.zeros((count, count))
-        self.gains[2 * len(_HALF_LIVES) :] = _JUMP_GAIN
+        self.gains[len(_HALF_LIVES) - 1] = jumps * _JUMP_GAIN
         self._half_life = np.tile(np.arange(len(_HALF_LIVES)), target.outputs)
         self._prior = _GAIN_PRIOR / target.unit * np.eye(count)
 
@@ -79,10 +79,9 @@ class DriftTracker(Statistics):
         signals = np.empty((*shape, 2, len(_HALF_LIVES)))
         signals[..., 0, :] = (self.residuals[0] / spread[0]).reshape(*shape[1:], -1)
         signals[..., 1, :] = (sums[:, 1:] / np.sqrt(sums[:, :1])).reshape(*shape, -1)
-        signals = signals.reshape(*shape, -1)
         if self.jumps:
-            jump = np.broadcast_to(self._jump().reshape(*shape[1:], 1), (*shape, 1))
-            signals = np.concatenate([signals, jump], -1)
+            signals[..., 0, -1] = self._jump().reshape(shape[1:])
+        signals = signals.reshape(*shape, -1)
         raw = advice.offset + signals @ self.gains
         return Advice(raw, advice.guide, advice.x), TrackerNote(signals, raw)
 

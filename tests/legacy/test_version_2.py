@@ -8,10 +8,12 @@ import lzma
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import torch_omni
 from tests.support import QUIET, column, read_table
+from torch_omni.swap.replay import Replay
 
 HERE = Path(__file__).parent
 ROWS = read_table(HERE / "runs" / "table.csv")
@@ -37,7 +39,9 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_version_2_run_serves_and_resumes(name, tmp_path):
+def test_a_version_2_run_serves_and_resumes(name, tmp_path, monkeypatch):
+    # served.csv is of the mean of all three learners, so it shows that each has loaded.
+    monkeypatch.setattr(Replay, "_stale_blend", lambda self, raws: np.mean(raws, axis=0))
     command, settings, output = CASES[name]
     out = Path(shutil.copytree(HERE / "version_2" / name, tmp_path / "out"))
     (out / "checkpoint.pt").write_bytes(lzma.decompress((out / "checkpoint.pt.xz").read_bytes()))

@@ -148,3 +148,18 @@ def test_bad_input_is_named_and_is_not_stored():
     for module in (nn.ReLU(), nn.LazyLinear(1)):
         with pytest.raises(InputError):
             ReplayLearner(module)
+
+
+def test_steps_come_in_bursts_that_survive_a_save_and_keep_up_with_the_rows():
+    x, y = logistic_stream(1200)
+    y, sizes = y.double().numpy()[:, None], {"replays": 2, "step_rows": 32}
+    whole, resumed = (ReplayLearner(small_network(), **sizes) for _ in range(2))
+    teach(whole, x[:1008], y[:1008], 4)
+    resumed.load_state_dict(whole.state_dict())
+    counts = [whole.steps]
+    for start in range(1008, 1200, 4):
+        for learner in (whole, resumed):
+            teach(learner, x[start : start + 4], y[start : start + 4])
+        counts.append(whole.steps)
+        assert whole._steps_due() - 3 < whole.steps <= whole._steps_due()
+    assert set(np.diff(counts)) == {0, 2, 3} and snapshot(whole) == snapshot(resumed)

@@ -195,3 +195,18 @@ def test_the_guard_covers_each_group_when_scores_are_tied_and_nothing_learns():
     covered = (y <= play(forecaster, torch.zeros(12_800, 1), y, 32, groups=groups)).double()[6400:]
     for inside in groups[6400:].T:
         assert covered[inside].mean() == pytest.approx(0.8, abs=0.03)
+
+
+def test_groups_that_begin_late_share_the_wealth_as_if_they_had_been_there():
+    points, y = make_grid("sin2", 4), np.ones(8)
+    played = Played(points[[1] * 8], np.ones(8, int), np.ones(8, int), y)
+    stakes = []
+    for alone in (0, 1):
+        guard = BettingGuard(200, Bands(points), Mean("sigmoid"))
+        for step in range(alone + 3):
+            members = np.ones((8, 200), np.float32)
+            members[:, 1:] = step >= alone
+            batch = Batch(None, np.arange(8), None, members)
+            guard.settle(batch, guard.stake(batch)[1], played, y, np.ones(8))
+        stakes.append(guard.stake(batch)[0].table)
+    assert stakes[0].max() > 0 and stakes[1] == pytest.approx(stakes[0], rel=0.02, abs=1e-6)

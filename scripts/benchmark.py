@@ -11,7 +11,7 @@ from fnmatch import fnmatch
 from pathlib import Path
 
 import torch
-from benchmarks import adversary, cost, images, intervals, made_up, scale, serving
+from benchmarks import adversary, cost, frozen, images, intervals, made_up, scale, serving
 from benchmarks.methods import METHODS
 from benchmarks.quality import Report
 from benchmarks.results import Results
@@ -39,6 +39,7 @@ def parts(arguments: argparse.Namespace) -> dict[str, Callable[[], Iterator[list
         "groups": lambda: report.groups(real),
         "ablation": lambda: report.ablation(binary),
         "adversary": lambda: adversary.ablation(seeds),
+        "frozen": lambda: frozen.rows(binary, arguments.against),
         "run-time": lambda: scale.side_by_side(Table("adult", folder), arguments.against, seeds),
         "scale": scale.ratios,
         "cost": lambda: cost.ratios(Table("adult", folder)),
@@ -65,7 +66,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         help=f"Run only these methods, and show the rest if cached. Patterns of {', '.join(keys)}.",
     )
     add("--seeds", type=int, default=3)
-    add("--against", type=Path, help="Another checkout of torch_omni, for run-time.")
+    add("--against", type=Path, help="Another checkout of torch_omni, for frozen and run-time.")
     names = list(parts(parser.parse_args([])))
     wanted.help = f"Any of {', '.join(names)}. By default all."
     arguments = parser.parse_args(argv)

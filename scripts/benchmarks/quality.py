@@ -49,15 +49,16 @@ class Report:
         yield from _by_section(tables, {m.key: [seconds(m, t) for t in tables] for m in methods})
 
     def spread(self, tables: list[Table]) -> Rows:
-        """The least and the most over the seeds, wherever there are several."""
-        yield ["Method", "Table", "Seeds", "Loss", "Worst group", "Worst intersection"]
-        for inputs, methods in _SECTIONS.items():
-            for method, table in ((method, table) for method in methods for table in tables):
-                if len(scores := self._scores(method, table)) > 1:
-                    ends = (_shown(scores.min(0)), _shown(scores.max(0)))
-                    ranges = [f"{least} to {most}" for least, most in zip(*ends, strict=True)]
-                    title = f"{method.title} {inputs.lower()}".strip()
-                    yield [title, f"`{table.name}`", str(len(scores)), *ranges]
+        """The least and the most loss and worst group, for the methods with several seeds."""
+
+        def ranges(method: Method, table: Table) -> str:
+            if len(scores := self._scores(method, table)) < 2:
+                return ""
+            ends = zip(_shown(scores.min(0))[:2], _shown(scores.max(0))[:2], strict=True)
+            return " / ".join(f"{least}–{most}" for least, most in ends)
+
+        methods = (method for section in _SECTIONS.values() for method in section)
+        yield from _by_section(tables, {m.key: [ranges(m, t) for t in tables] for m in methods})
 
     def groups(self, tables: list[Table]) -> Rows:
         yield ["Table", "Rows", "Judged groups", "Of those, shown to torch_omni", "Intersections"]

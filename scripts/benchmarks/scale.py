@@ -6,13 +6,15 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from statistics import median
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.peers import boosting
+from benchmarks import own
+from benchmarks.peers import Play, boosting
 from benchmarks.tables import Table
 
 # With this many columns, each has at most 32,768 records of its values. So by the smaller size,
@@ -51,6 +53,12 @@ def _run(path: Path, flags: str, checkout: Path | None = None) -> tuple[float, f
     return float(seconds), int(peak) / (1e6 if sys.platform == "darwin" else 1e3)
 
 
+def _seconds(play: Play) -> float:
+    start = time.process_time()
+    play()
+    return time.process_time() - start
+
+
 def ratios() -> Iterator[list[str]]:
     yield [f"{ROWS[1]:,} rows against {ROWS[0]:,}", "Ratio", "Measured"]
     measured = []
@@ -63,21 +71,16 @@ def ratios() -> Iterator[list[str]]:
 
 
 def side_by_side(adult: Table, checkout: Path | None, repeats: int) -> Iterator[list[str]]:
-    """The whole command against LightGBM's fits alone, and against another `checkout`, in turn."""
-    flags, refit = "--target income --positive >50K", boosting.refitted(adult, adult.raw, False)
-
-    def time_refit() -> float:
-        start = time.process_time()
-        refit()
-        return time.process_time() - start
-
+    """A run against LightGBM's refits, and the whole command against a `checkout`'s, in turn."""
+    flags = "--target income --positive >50K"
     timers = {
-        "`torch-omni run`": lambda: _run(adult.path, flags)[0],
-        "With `--replay false`": lambda: _run(adult.path, f"{flags} --replay false")[0],
-        "LightGBM, defaults": time_refit,
+        "`torch_omni.run`": partial(_seconds, own.whole_run(adult, 0)),
+        "LightGBM, defaults": partial(_seconds, boosting.refitted(adult, adult.raw, False)),
+        "`torch-omni run`, with start-up": lambda: _run(adult.path, flags)[0],
+        "… with `--replay false`": lambda: _run(adult.path, f"{flags} --replay false")[0],
     }
     if checkout is not None:
-        timers["The other checkout"] = lambda: _run(adult.path, flags, checkout)[0]
+        timers["… in the other checkout"] = lambda: _run(adult.path, flags, checkout)[0]
     yield ["On `adult`", "Seconds", "Range"]
     turns = [[timer() for timer in timers.values()] for _ in range(repeats)]
     for name, *times in zip(timers, *turns, strict=True):

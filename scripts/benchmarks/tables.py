@@ -56,22 +56,22 @@ class Table:
         return sources.fetch(_FILES.get(self.name, self.name), self.folder)
 
     @cached_property
-    def _frame(self) -> pd.DataFrame:
+    def frame(self) -> pd.DataFrame:
         return sources.read(self.path)
 
     @cached_property
     def columns(self) -> pd.DataFrame:
         """Every column that a method may read, as the file has it."""
-        return self._frame.drop(columns=[self.settings["target"], *self.settings.get("drop", [])])
+        return self.frame.drop(columns=[self.settings["target"], *self.settings.get("drop", [])])
 
     @cached_property
     def classes(self) -> list[str]:
-        return sorted(self._frame[self.settings["target"]].unique())
+        return sorted(self.frame[self.settings["target"]].unique())
 
     @cached_property
     def labels(self) -> np.ndarray:
         """(rows, outputs). Classes are one-hot, and other tasks have one output."""
-        target = self._frame[[self.settings["target"]]].to_numpy()
+        target = self.frame[[self.settings["target"]]].to_numpy()
         if self.task == "multiclass":
             return (target == np.array(self.classes)).astype(float)
         if self.task == "binary":

@@ -1,6 +1,7 @@
 """Categories, spelt the same whichever program saved them."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pyarrow as pa
@@ -22,7 +23,10 @@ def unify_spellings(text: pa.Array, is_decimal: IsDecimal) -> pa.Array:
     words = encoded.dictionary
     if not matches(words, _WORTH_A_LOOK).any():
         return text
-    words = pc.replace_substring(pc.utf8_normalize(words, "NFC"), "\u00a0", " ")
+    if not pc.all(pc.string_is_ascii(words)).as_py():
+        # pyarrow 17's `utf8_normalize` splits accents off where it should join them.
+        composed = [unicodedata.normalize("NFC", word) for word in words.to_pylist()]
+        words = pc.replace_substring(pa.array(composed, words.type), "\u00a0", " ")
     words = pc.if_else(pa.array(matches(words, "^(?i:true|false)$")), pc.utf8_lower(words), words)
     numeric = pa.array(matches(words, _NUMBER) & ~matches(words, _SETTLED))
     written = words.filter(numeric)

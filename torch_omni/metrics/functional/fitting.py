@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
@@ -12,6 +13,7 @@ _MAX_VALIDATION_ROWS = 4096
 _STEPS_PER_CHECK = 10
 _MIN_IMPROVEMENT = 1e-4
 _LEARNING_RATE = 0.01
+_DECAYS, _EPSILON = (0.9, 0.999), 1e-8
 
 
 def standardise(features: Tensor) -> Tensor:
@@ -48,40 +50,63 @@ def fit_logits(
         patience: How many checks may pass without improvement. Ten times as many end the fit.
         generator: The source of all randomness.
     """
-    # Lightning runs its hooks under no_grad or inference mode, whose tensors autograd refuses.
-    with torch.inference_mode(False), torch.enable_grad():
-        features, label, offset = features.clone(), label.clone(), offset.clone()
-        weight = weight / weight.mean().clamp(min=1e-30)
-        rows, width = features.shape
-        first = torch.randn(width, hidden, generator=generator) / math.sqrt(max(width, 1))
-        parameters = [first, *(torch.zeros(size) for size in (hidden, hidden, width, 1))]
-        optimizer = torch.optim.Adam([p.requires_grad_() for p in parameters], _LEARNING_RATE)
-
-        def loss_on(chosen: Tensor) -> Tensor:
-            logits = offset[chosen] + _forward(parameters, features[chosen])
-            return binary_cross_entropy_with_logits(logits, label[chosen], weight[chosen])
-
-        order = torch.randperm(rows, generator=generator)
-        held_out = min(math.ceil(rows * _VALIDATION_SHARE), _MAX_VALIDATION_ROWS)
-        validation, training = order[:held_out], order[held_out:]
-        best_loss, best, best_check = math.inf, parameters, 0
-        for check in range(10 * patience):
-            loss = loss_on(validation).item()
-            if loss < best_loss - _MIN_IMPROVEMENT:
-                best_loss, best, best_check = loss, [p.detach().clone() for p in parameters], check
-            if check - best_check >= patience:
-                break
-            for _ in range(_STEPS_PER_CHECK):
-                optimizer.zero_grad()
-                batch = torch.randint(len(training), (_BATCH_ROWS,), generator=generator)
-                loss_on(training[batch]).backward()
-                optimizer.step()
-    return _forward(best, new_features).detach()
+    weight = weight / weight.mean().clamp(min=1e-30)
+    x, y, w, start = (part.detach().numpy() for part in (features, label, weight, offset))
+    network = _Network(x.shape[1], hidden, generator)
+    order = torch.randperm(len(x), generator=generator).numpy()
+    held_out = min(math.ceil(len(x) * _VALIDATION_SHARE), _MAX_VALIDATION_ROWS)
+    validation, training = order[:held_out], order[held_out:]
+    held_x, held_y, held_w, held_start = (part[validation] for part in (x, y, w, start))
+    best_loss, best, best_check = math.inf, network.parameters, 0
+    for check in range(10 * patience):
+        columns = (held_start + network.forward(held_x)[0], held_y, held_w)
+        loss = binary_cross_entropy_with_logits(*map(torch.from_numpy, columns)).item()
+        if loss < best_loss - _MIN_IMPROVEMENT:
+            best_loss, best, best_check = loss, network.parameters.copy(), check
+        if check - best_check >= patience:
+            break
+        shape = (_STEPS_PER_CHECK, _BATCH_ROWS)
+        for rows in training[torch.randint(len(training), shape, generator=generator).numpy()]:
+            network.step(x[rows], y[rows], w[rows], start[rows])
+    network.parameters[:] = best
+    return torch.from_numpy(network.forward(new_features.detach().numpy())[0])
 
 
-def _forward(parameters: list[Tensor], features: Tensor) -> Tensor:
-    first, first_bias, second, skip, bias = parameters
-    return torch.addmm(first_bias, features, first).relu() @ second + features @ skip + bias
+class _Network:
+    """A linear function plus a ReLU layer, which Adam trains on the weighted log loss.
+
+    The gradient is written out, since at this size autograd and `torch.optim` cost several times
+    the arithmetic, and every run ends with eight such fits.
+    """
+
+    def __init__(self, width: int, hidden: int, generator: torch.Generator) -> None:
+        sizes = [width * hidden, hidden, hidden, width, 1]
+        self.parameters, self._mean, self._square = np.zeros((3, sum(sizes)), np.float32)
+        first, *rest = np.split(self.parameters, np.cumsum(sizes)[:-1])
+        self._first = first.reshape(width, hidden)
+        self._first_bias, self._second, self._skip, self._bias = rest
+        drawn = torch.randn(width, hidden, generator=generator, dtype=torch.float32)
+        self._first[:] = drawn.numpy() / math.sqrt(max(width, 1))
+        self._steps = 0
+
+    def forward(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The logits (rows,) and the hidden layer (rows, hidden)."""
+        layer = np.maximum(x @ self._first + self._first_bias, 0)
+        return layer @ self._second + x @ self._skip + self._bias, layer
+
+    def step(self, x: np.ndarray, y: np.ndarray, weight: np.ndarray, offset: np.ndarray) -> None:
+        logits, layer = self.forward(x)
+        chance = (1 + np.tanh((offset + logits) / 2)) / 2  # The sigmoid, with no overflow.
+        slope = weight * (chance - y) / len(y)
+        inner = np.outer(slope, self._second) * (layer > 0)
+        parts = (x.T @ inner, inner.sum(0), slope @ layer, slope @ x, slope.sum())
+        gradient = np.concatenate(parts, axis=None)
+        self._steps += 1
+        self._mean += (1 - _DECAYS[0]) * (gradient - self._mean)
+        self._square += (1 - _DECAYS[1]) * (gradient**2 - self._square)
+        mean_share, square_share = (1 - decay**self._steps for decay in _DECAYS)
+        spread = np.sqrt(self._square / square_share) + _EPSILON
+        self.parameters -= _LEARNING_RATE / mean_share * self._mean / spread
 
 
 def cross_fit(

@@ -81,10 +81,15 @@ def _simple(value: Any, key: str) -> Any:
     raise InputError(f"{key} must be a number, text or a list, so that it can be saved.")
 
 
+def fixed(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings that a resumed run must keep."""
+    return {key: value for key, value in settings.items() if key not in _FREE_ON_RESUME}
+
+
 def difference(one: dict[str, Any], other: dict[str, Any]) -> tuple[str, Any, Any] | None:
     """A setting that would change the forecasts, with its two values, if any differs."""
-    for key in (key for key in one if key not in _FREE_ON_RESUME):
-        before, now = one[key], other.get(key)
+    for key, before in fixed(one).items():
+        now = other.get(key)
         if isinstance(before, dict) and isinstance(now, dict) and before != now:
             inner = next(k for k in (*before, *now) if before.get(k, ...) != now.get(k, ...))
             return f"{key}.{inner}", before.get(inner), now.get(inner)

@@ -18,7 +18,7 @@ from torch_omni.runs.lightning.data import Steps
 from torch_omni.runs.online import OnlineModel
 from torch_omni.runs.recorder import Recorder
 from torch_omni.runs.session import Session, join_records
-from torch_omni.runs.settings import difference, to_plain
+from torch_omni.runs.settings import difference, fixed, to_plain
 
 _ROWS_PER_STEP = 1024
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -61,8 +61,10 @@ class RunModule(SessionModule):
         self.recorder.start()
         if self.trainer.loggers or self.config.callbacks:
             self._model.measurements.listeners.append(self._publish)
+        settings = to_plain(self._model.config)
         for logger in self.trainer.loggers:
-            logger.log_hyperparams(to_plain(self._model.config))
+            # MLflow refuses a second value for a setting, which a resumed run may have.
+            logger.log_hyperparams(fixed(settings) if self.session.rounds else settings)
         self._saved_at = time.monotonic()
         self._bar = tqdm(
             total=self.session.stream.total_rows,

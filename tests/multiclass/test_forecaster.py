@@ -66,9 +66,9 @@ def test_a_score_is_the_start_and_is_repaired_on_a_group_even_if_nothing_learns(
     p = play(forecaster, x, y, 64, groups=groups, score=score)
     torch.testing.assert_close(p[:64], score[:64], atol=1e-4, rtol=0)
     late = slice(6400, None)
-    assert (
-        worst(p[late], y[late], groups[late]) < 5 < 15 < worst(score[late], y[late], groups[late])
-    )
+    after, before = (worst(chances[late], y[late], groups[late]) for chances in (p, score))
+    # The labels drawn differ between versions of torch, and leave from 4σ to 7σ.
+    assert after < 8 < 30 < before
 
 
 def test_an_adversary_who_picks_the_least_likely_class_does_not_miscalibrate_the_bands():

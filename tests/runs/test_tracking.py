@@ -1,17 +1,21 @@
+import inspect
 import json
 import shutil
-import subprocess
+import struct
 import sys
 from unittest import mock
 
 import pytest
 import torch
 import wandb
+from wandb.proto.wandb_internal_pb2 import Record
 
 import torch_omni
 from torch_omni.errors import InputError
 from torch_omni.runs.monitors import ForecastMonitor
 from torch_omni.runs.tracking import Tracker
+
+BLOCK_BYTES, HEADER_BYTES, WHOLE, LAST = 32_768, 7, 1, 4
 
 
 @pytest.fixture(autouse=True)
@@ -28,16 +32,41 @@ def fake(monkeypatch):
     """A stand-in for wandb, so that no test goes online."""
     fake = mock.MagicMock()
     fake.login = mock.create_autospec(wandb.login, return_value=True)
+    fake.api.api_key = "key"
     monkeypatch.setitem(sys.modules, "wandb", fake)
     monkeypatch.delenv("WANDB_MODE")
     return fake
 
 
-def records_of(folder):
+def records_of(folder, kind):
+    """One kind of record from an offline run, which wandb keeps in LevelDB's log format."""
+    wandb.teardown()  # wandb 0.19 writes the end of the file only now.
     (file,) = folder.glob("wandb/offline-run-*/*.wandb")
-    command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", file]
-    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    return [json.loads(line) for line in output.splitlines()]
+    content, at, pieces, records = file.read_bytes(), HEADER_BYTES, b"", []
+    while at < len(content):
+        if (left := -at % BLOCK_BYTES) < HEADER_BYTES:
+            at += left
+        _, length, part = struct.unpack_from("<IHB", content, at)
+        at += HEADER_BYTES + length
+        pieces += content[at - length : at]
+        if part in (WHOLE, LAST):
+            records.append(Record.FromString(pieces))
+            pieces = b""
+    return [getattr(record, kind) for record in records if record.HasField(kind)]
+
+
+def as_dict(items):
+    return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}
+
+
+def history_of(folder):
+    return [as_dict(point.item) for point in records_of(folder, "history")]
+
+
+def lines_said(errors):
+    """wandb 0.19 prints its own notice of an offline run even when told to be silent."""
+    noisy = wandb.__version__.startswith("0.19.")
+    return [line for line in errors.splitlines() if not (noisy and line.startswith("wandb: "))]
 
 
 def test_an_offline_run_holds_the_config_curves_tables_and_figures(tmp_path, capfd):
@@ -64,17 +93,12 @@ def test_an_offline_run_holds_the_config_curves_tables_and_figures(tmp_path, cap
         tracker.log(stop, points[-1])
     tracker.finish(monitor.summary(["everyone"]) | {"kind": "forecast", "rounds": 4})
     output = capfd.readouterr()
-    assert (output.out, len(output.err.splitlines())) == ("", 1)
+    assert (output.out, len(lines_said(output.err))) == ("", 1)
     assert "wandb sync" in output.err
     assert tracker.run_id == "earlier"
-    records = records_of(tmp_path)
-
-    def of_type(name):
-        return [record[name] for record in records if record["type"] == name]
-
-    assert of_type("run")[0]["config"]["update"]["levels"] == 2
-    assert of_type("metric")[-1]["step_metric"] == "round"
-    *curves, last = (record["item"] for record in of_type("history"))
+    assert as_dict(records_of(tmp_path, "run")[0].config.update)["levels"] == 2
+    assert records_of(tmp_path, "metric")[-1].step_metric == "round"
+    *curves, last = history_of(tmp_path)
     for logged, point in zip(curves, points, strict=True):
         assert {name: logged[name] for name in point} == pytest.approx(point)
     assert {"brier", "brier_plain", "multicalibration/groups_swap_l2", "regret/log"} <= set(point)
@@ -89,7 +113,7 @@ def test_a_sweep_chooses_the_run(tmp_path, monkeypatch, capfd):
     tracker = Tracker(tmp_path, {}, project="tests", run_id="ours")
     tracker.finish()
     assert tracker.run_id == "chosen"
-    assert len(capfd.readouterr().err.splitlines()) == 1
+    assert len(lines_said(capfd.readouterr().err)) == 1
 
 
 def test_a_logged_in_user_goes_online_and_continues_the_run(fake, tmp_path, capsys):
@@ -100,9 +124,10 @@ def test_a_logged_in_user_goes_online_and_continues_the_run(fake, tmp_path, caps
 
 
 def test_a_user_who_is_not_logged_in_gets_a_hint_and_no_prompt(fake, tmp_path, capsys):
-    fake.login.return_value = False
+    fake.login.return_value, fake.api.api_key = False, None
     Tracker(tmp_path, {}, project="tests")
-    fake.login.assert_called_once_with(prompt=False, verify=False)
+    can_be_quiet = "prompt" in inspect.signature(wandb.login).parameters
+    assert fake.login.call_args_list == [mock.call(prompt=False, verify=False)] * can_be_quiet
     assert fake.init.call_args.kwargs["mode"] == "offline"
     assert "not logged in" in capsys.readouterr().err
 
@@ -147,7 +172,7 @@ def test_the_callers_run_gets_prefixed_keys_and_stays_open(tmp_path, rows):
     assert wandb.run is mine and mine.config["torch_omni"]["levels"] == 2
     mine.log({"loss": 0.5})
     mine.finish()
-    *ours, last = (r["history"]["item"] for r in records_of(tmp_path) if r["type"] == "history")
+    *ours, last = history_of(tmp_path)
     keys = {key for point in ours for key in point if not key.startswith("_")}
     assert {key.split("/")[0] for key in keys} == {"torch_omni", "b"} and last["loss"] == 0.5
     assert ours[0]["torch_omni/brier"] == pytest.approx(summary["brier"])
@@ -173,17 +198,12 @@ def test_wandbs_variables_win_over_defaults_and_an_offline_folder_can_move(
     wandb.teardown()
     moved = (tmp_path / "out").rename(tmp_path / "moved")
     shutil.rmtree(tmp_path / "home", ignore_errors=True)
-    records = records_of(moved)
-    run = next(record["run"] for record in records if record["type"] == "run")
-    assert [run[key] for key in ("project", "display_name", "run_id")] == [
-        "theirs",
-        "named",
-        "chosen",
-    ]
-    assert not [record for record in records if record["type"] == "artifact"]
+    run = records_of(moved, "run")[0]
+    assert (run.project, run.display_name, run.run_id) == ("theirs", "named", "chosen")
+    assert not records_of(moved, "artifact")
     assert all(path.exists() and path.resolve().is_relative_to(moved) for path in moved.rglob("*"))
     (files,) = moved.glob("wandb/offline-run-*/files")
-    named = [f["path"] for r in records if r["type"] == "files" for f in r["files"]["files"]]
+    named = [file.path for record in records_of(moved, "files") for file in record.files]
     assert any("table" in name for name in named) and all((files / n).is_file() for n in named)
 
 

@@ -1,4 +1,5 @@
 import sys
 from pathlib import Path
 
-sys.path.append(str(Path(__file__).parents[3] / "scripts"))
+# First, because pyarrow 17 installs a package that is also named `benchmarks`.
+sys.path.insert(0, str(Path(__file__).parents[3] / "scripts"))

@@ -1,14 +1,24 @@
 """Small streams, tables and comparisons that many tests share."""
 
 import csv
+import io
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import nn
 
 from torch_omni.core.inputs import map_tensors
 
 QUIET = {"wandb": {"mode": "disabled"}, "trainer": {"progress": False}}
+
+
+def render_blank(chart, format):
+    """What stands in for a report's chart, since drawing is most of a small run's time."""
+    if format == "svg":
+        return b"<svg/>"
+    Image.new("L", (1, 1)).save(file := io.BytesIO(), format)
+    return file.getvalue()
 
 
 def logistic_stream(rows, width=4, seed=0):

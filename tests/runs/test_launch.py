@@ -2,9 +2,6 @@
 
 import json
 import os
-import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +9,7 @@ import pytest
 import torch.distributed as dist
 
 import torch_omni
+from tests.processes import free_port, run_two_ranks, torchrun_variables
 from tests.support import QUIET, column, table_rows, write_table
 from torch_omni.errors import InputError
 from torch_omni.runs.config import TrainerConfig
@@ -75,28 +73,6 @@ def test_a_stray_hpc_checkpoint_is_never_loaded(tmp_path, monkeypatch):
     assert run("out")["labelled_rows"] == 300
 
 
-def free_port():
-    with socket.socket() as listener:
-        listener.bind(("127.0.0.1", 0))
-        return str(listener.getsockname()[1])
-
-
-def launch(folder):
-    """Two processes play every scene, since starting them is most of the cost."""
-    shared = {"MASTER_ADDR": "127.0.0.1", "PYTHONPATH": str(Path(__file__).parents[2])}
-    shared["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    command, ports = [sys.executable, __file__], [free_port(), free_port()]
-    workers = [
-        subprocess.Popen([*command, rank, *ports], cwd=folder, env=os.environ | shared)
-        for rank in "01"
-    ]
-    try:
-        assert [worker.wait(timeout=240) for worker in workers] == [0, 0]
-    finally:
-        for worker in workers:
-            worker.kill()
-
-
 def alone(rank, folder):
     """Ranks differ in their rows and in their calls, so that any exchange would hang or show."""
     rows = ROWS[: 200 + 100 * rank]
@@ -135,9 +111,20 @@ def in_a_job(rank):
     dist.destroy_process_group()
 
 
+def play_every_scene(rank, folder, ports):
+    os.chdir(folder)
+    srun = {"SLURM_PROCID": str(rank), "SLURM_LOCALID": str(rank), "MASTER_PORT": ports[0]}
+    launchers = {"srun": SRUN | srun, "torchrun": torchrun_variables(rank, ports[1])}
+    for name, variables in launchers.items():
+        os.environ.update(variables)
+        assert bool(run(name)) == (rank == 0) and not dist.is_initialized()
+    in_a_job(rank)
+
+
 @pytest.fixture(scope="module")
 def launched(tmp_path_factory):
-    launch(folder := tmp_path_factory.mktemp("launched"))
+    folder = tmp_path_factory.mktemp("launched")
+    run_two_ranks(play_every_scene, folder, [free_port(), free_port()])
     expected = [alone(rank, folder / f"expected{rank}") for rank in range(2)]
     return folder, expected, [json.loads((folder / f"{r}.json").read_text()) for r in range(2)]
 
@@ -161,16 +148,3 @@ def test_the_module_and_the_callback_count_each_row_once_under_ddp(launched):
     for figures in found:
         assert figures["callback"] == 2000
         assert figures["module"] == pytest.approx([expected[1][0], 300], abs=1e-3)
-
-
-if __name__ == "__main__":
-    rank, *ports = sys.argv[1:]
-    torchrun = {"TORCHELASTIC_RUN_ID": "test", "WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2"}
-    launchers = {
-        "srun": SRUN | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank},
-        "torchrun": torchrun | {"RANK": rank, "LOCAL_RANK": rank},
-    }
-    for (name, variables), port in zip(launchers.items(), ports, strict=True):
-        os.environ.update(variables, MASTER_PORT=port)
-        assert bool(run(name)) == (rank == "0") and not dist.is_initialized()
-    in_a_job(int(rank))

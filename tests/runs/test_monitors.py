@@ -1,12 +1,10 @@
 import io
 import json
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 import torch
 
+from tests.processes import run_two_ranks
 from torch_omni import metrics
 from torch_omni.errors import InputError
 from torch_omni.runs.monitors import CoverageMonitor, ForecastMonitor
@@ -173,24 +171,16 @@ def play(kind, rank=0, processes=1):
     return resumed.summary(NAMES)
 
 
-def test_two_processes_match_one_across_a_save_and_load(tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-    workers = [subprocess.Popen([sys.executable, __file__, tmp_path, rank]) for rank in "01"]
-    try:
-        expected = flat([play(kind) for kind in ("forecast", "coverage")])
-        assert [worker.wait(timeout=120) for worker in workers] == [0, 0]
-    finally:
-        for worker in workers:
-            worker.kill()
-    first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in "01")
-    assert first == second
-    assert flat(first) == pytest.approx(expected)
-
-
-if __name__ == "__main__":
-    folder, rank = Path(sys.argv[1]), int(sys.argv[2])
+def member(rank, folder):
     store = (folder / "store").as_uri()
     torch.distributed.init_process_group("gloo", store, rank=rank, world_size=2)
     summaries = [play(kind, rank, 2) for kind in ("forecast", "coverage")]
     (folder / f"{rank}.json").write_text(json.dumps(summaries))
     torch.distributed.destroy_process_group()
+
+
+def test_two_processes_match_one_across_a_save_and_load(tmp_path):
+    run_two_ranks(member, tmp_path)
+    first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in "01")
+    assert first == second
+    assert flat(first) == pytest.approx(flat([play(kind) for kind in ("forecast", "coverage")]))

@@ -1,14 +1,12 @@
-"""Servers in processes of their own, forked from one that has paid for the imports."""
+"""Servers in processes of their own."""
 
-import multiprocessing
 import sys
 from contextlib import contextmanager, redirect_stdout
 
 import httpx
 
+from tests.processes import child, pipe
 from torch_omni.cli import main
-
-_PRELOADED = ["torch_omni.serve.command", "torch_omni.runs.monitors", "torch._dynamo"]
 
 
 def _serve(arguments, output):
@@ -18,13 +16,9 @@ def _serve(arguments, output):
 
 @contextmanager
 def server(run_dir, *flags):
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(_PRELOADED)
     arguments = ["serve", str(run_dir), "--port", "0", "--wandb.mode", "disabled", *flags]
-    reading, writing = context.Pipe(duplex=False)
-    process = context.Process(target=_serve, args=(arguments, writing))
-    process.start()
-    try:
+    reading, writing = pipe(duplex=False)
+    with reading, child(_serve, arguments, writing) as process:
         writing.close()
         with open(reading.fileno(), closefd=False) as output:
             url = output.readline().split()[-1]
@@ -32,7 +26,3 @@ def server(run_dir, *flags):
         with httpx.Client(base_url=url, trust_env=False, timeout=60) as client:
             assert client.get("/health").status_code == 200
             yield process, client
-    finally:
-        process.kill()
-        process.join()
-        reading.close()

@@ -1,29 +1,42 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+# Python compiles the few modules that are used when it first imports them, and keeps the result.
+PIP_INSTALL := -m pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
+PYTEST := -m pytest -q -n 2 --dist worksteal
 LOWEST := $(VENV)/lowest
 PRINT_FLOORS := import tomllib; \
-	needs = tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"]; \
+	project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+	extras = [project["optional-dependencies"][name] for name in ("serve", "sklearn", "river")]; \
+	needs = sum(extras, project["dependencies"]); \
 	print(*(need.split(",")[0].replace(">=", "==") for need in needs), sep="\n")
 
-.PHONY: demo test test-lowest benchmark docs
+.PHONY: demo test lint pytest test-lowest benchmark docs
 
 demo: $(VENV)/.package
 	$(BIN)/torch-omni demo
 
 test: $(VENV)/.dev
+	$(MAKE) --no-print-directory --jobs 2 lint pytest
+
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	WANDB_MODE=offline WANDB_ERROR_REPORTING=false $(BIN)/pytest -q -n 2
+
+pytest: $(VENV)/.dev
+	$(BIN)/python $(PYTEST)
 
 # Not part of CI. Each dependency is installed at the floor that pyproject.toml declares.
-test-lowest: | $(BIN)/python
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/python $(PYTEST)
+
+$(LOWEST)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m venv --clear $(LOWEST)
 	$(BIN)/python -c '$(PRINT_FLOORS)' > $(LOWEST)/floors.txt
-	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/floors.txt --editable ".[dev]"
-	WANDB_MODE=offline WANDB_ERROR_REPORTING=false $(LOWEST)/bin/pytest -q -n 2
+	$(LOWEST)/bin/python $(PIP_INSTALL) --constraint $(LOWEST)/floors.txt --editable ".[dev-mlflow]"
+	@touch $@
 
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python scripts/benchmark.py $(ARGS)
@@ -34,11 +47,8 @@ docs: $(VENV)/.docs
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.package: pyproject.toml constraints.txt | $(BIN)/python
+# Each of these files marks an installed extra, and .package the package alone.
+$(addprefix $(VENV)/.,package dev benchmark docs): $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into $(VENV). The first time takes a few minutes."
-	$(INSTALL) --editable .
-	@touch $@
-
-$(VENV)/.dev $(VENV)/.benchmark $(VENV)/.docs: $(VENV)/.%: $(VENV)/.package
-	$(INSTALL) --editable ".[$*]"
+	$(BIN)/python $(PIP_INSTALL) --constraint constraints.txt --editable ".$(filter-out [package],[$*])"
 	@touch $@

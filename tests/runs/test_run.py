@@ -58,7 +58,7 @@ def test_flipped_labels_change_nothing_until_they_are_due(tmp_path, rows, settin
     flip = {"yes": "no", "no": "yes"}
     flipped = rows[:300] + [row | {"y": flip[row["y"]]} for row in rows[300:450]]
     one, other = (
-        forecasts(data, tmp_path / name, levels=512, network="linear", **settings)
+        forecasts(data, tmp_path / name, network="linear", **settings)
         for name, data in (("a", rows[:450]), ("b", flipped))
     )
     assert np.array_equal(one[:same_until], other[:same_until])

@@ -56,11 +56,12 @@ def fit_logits(
     order = torch.randperm(len(x), generator=generator).numpy()
     held_out = min(math.ceil(len(x) * _VALIDATION_SHARE), _MAX_VALIDATION_ROWS)
     validation, training = order[:held_out], order[held_out:]
-    held_x, held_y, held_w, held_start = (part[validation] for part in (x, y, w, start))
+    held_x, held_start = x[validation], start[validation]
+    held_label, held_weight = torch.from_numpy(y[validation]), torch.from_numpy(w[validation])
     best_loss, best, best_check = math.inf, network.parameters, 0
     for check in range(10 * patience):
-        columns = (held_start + network.forward(held_x)[0], held_y, held_w)
-        loss = binary_cross_entropy_with_logits(*map(torch.from_numpy, columns)).item()
+        logits = torch.from_numpy(held_start + network.forward(held_x)[0])
+        loss = binary_cross_entropy_with_logits(logits, held_label, held_weight).item()
         if loss < best_loss - _MIN_IMPROVEMENT:
             best_loss, best, best_check = loss, network.parameters.copy(), check
         if check - best_check >= patience:

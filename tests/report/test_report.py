@@ -4,6 +4,7 @@ from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import matplotlib
+import numpy as np
 import pytest
 import torch
 
@@ -95,6 +96,15 @@ def test_a_run_of_almost_nothing_still_gets_a_page(kind, rows, tmp_path):
     summary = summarise(kind, rows, baselines=(), infinite=True)
     assert verdict(summary) in Page(summary, tmp_path).text
     assert ("No row had a label" in text_summary(summary)) == (rows == 0)
+
+
+def test_long_numbers_do_not_push_an_axis_label_off_the_picture():
+    summary = summarise("forecast", baselines=())
+    costs = summary["cost_thresholds"]
+    costs["regret"] = costs["swap_regret"] = np.linspace(-1e-3, 1e-3, len(costs["regret"]))
+    inked = (np.array(main_pictures(summary)["thresholds"].convert("L")) < 255).any(0)
+    first = inked.argmax()
+    assert first > 0 and inked[first : first + 15].all()  # A margin, then the label's whole height.
 
 
 def test_the_text_sets_each_model_beside_the_others_and_says_whether_chance_explains_it():

@@ -18,6 +18,7 @@ INK, FAINT, RULE = "#1c2430", "#667085", "#e4e7ec"
 BLUE, ORANGE, GREY = "#1f6feb", "#d9620f", "#8a94a3"
 # Narrow enough that the text is still legible when a figure is as wide as a phone.
 _WIDTH_INCHES = 4.6
+_AXIS_LABEL_INCHES, _DIGIT_INCHES = 0.3, 0.08
 _LABEL_COLUMNS = 62
 _WINDOWS = 40
 _FALLBACK_FONTS = (
@@ -87,6 +88,17 @@ def new_axes(
     axes.set(xlabel=x_label, ylabel=y_label)
     axes.locator_params(nbins=5)
     return figure, axes
+
+
+def make_room(figure: Figure) -> Figure:
+    """Widen the left margin if long numbers would push the y axis's label off the figure."""
+    axes = figure.axes[0]
+    if axes.get_ylabel():
+        longest = max((len(tick.get_text()) for tick in axes.get_yticklabels()), default=0)
+        left = (_AXIS_LABEL_INCHES + _DIGIT_INCHES * longest) / _WIDTH_INCHES
+        if left > (box := axes.get_position()).x0:
+            axes.set_position((left, box.y0, box.x1 - left, box.height))
+    return figure
 
 
 def row_axes(names: Sequence[str], x_label: str, top: float = 0.42) -> tuple[Figure, Axes]:

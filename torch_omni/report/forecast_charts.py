@@ -216,13 +216,15 @@ def forecast_charts(summary: Summary) -> list[Chart]:
     ]
     charts += _history_charts(summary)
     rivals = "fixed action or baseline" if summary["baselines"] else "fixed action"
+    caution = " A baseline is its own rival, which flatters it: compare mean losses in the table."
     return [
         *charts,
         Chart(
             "losses",
             "Regret for each loss",
             f"What acting on the forecasts lost to the best {rivals} at each level, chosen in "
-            "hindsight. In cost:1:5 a false alarm costs 1 and a miss 5.",
+            "hindsight. In cost:1:5 a false alarm costs 1 and a miss 5."
+            + (caution if summary["baselines"] else ""),
             partial(_regret_by_loss, summary),
         ),
         Chart(

@@ -29,12 +29,12 @@ def _charts(summary: Summary) -> list["Chart"]:
 
 
 def _render(chart: "Chart", format: str) -> bytes:
-    from torch_omni.report.canvas import style
+    from torch_omni.report.canvas import make_room, style
 
     file = io.BytesIO()
     with style():
         # Without a date, the same summary gives the same page.
-        chart.draw().savefig(file, format=format, dpi=160, metadata={"Date": None})
+        make_room(chart.draw()).savefig(file, format=format, dpi=160, metadata={"Date": None})
     return file.getvalue()
 
 

@@ -90,6 +90,7 @@ def alone(rank, folder):
 
 def in_a_job(rank):
     from lightning.pytorch import Trainer
+    from lightning.pytorch.callbacks import EarlyStopping
 
     from tests.runs.lightning.test_callback import OneFeature, loader
     from torch_omni.lightning import MulticalibrationCallback, OnlineModule, StreamDataModule
@@ -104,6 +105,9 @@ def in_a_job(rank):
     settings = {name: value for name, value in SETTINGS.items() if name != "wandb"}
     (trainer := Trainer(**options)).fit(OnlineModule(**settings), StreamDataModule(ROWS))
     figures["module"] = [float(trainer.callback_metrics[n]) for n in ("brier", "labelled_rows")]
+    trainer = Trainer(callbacks=[EarlyStopping("brier", stopping_threshold=0.9)], **options)
+    trainer.fit(OnlineModule(**settings), StreamDataModule(ROWS))
+    assert trainer.global_step == 1
     trainer = Trainer(callbacks=[MulticalibrationCallback(["a", "b"])], **options)
     (logged,) = trainer.validate(OneFeature(), loader(), verbose=False)
     figures["callback"] = logged["val/labelled_rows"]

@@ -8,6 +8,7 @@ from unittest import mock
 import pytest
 import torch
 import wandb
+from lightning.pytorch.loggers import WandbLogger
 from wandb.proto.wandb_internal_pb2 import Record
 
 import torch_omni
@@ -177,6 +178,18 @@ def test_the_callers_run_gets_prefixed_keys_and_stays_open(tmp_path, rows):
     assert {key.split("/")[0] for key in keys} == {"torch_omni", "b"} and last["loss"] == 0.5
     assert ours[0]["torch_omni/brier"] == pytest.approx(summary["brier"])
     assert not (tmp_path / "out" / "wandb").exists()
+
+
+@pytest.mark.parametrize(("mode", "key"), [("auto", "torch_omni/brier"), ("disabled", "brier")])
+def test_a_wandb_logger_gets_each_point_once(tmp_path, rows, mode, key):
+    logger = WandbLogger(save_dir=tmp_path, offline=True)
+    objects = {"trainer": {"logger": logger, "progress": False}, "wandb": {"mode": mode}}
+    summary = torch_omni.run(rows[:64], target="y", levels=2, out=tmp_path / "out", **objects)
+    assert ("levels" in logger.experiment.config) == (mode == "disabled")
+    logger.experiment.finish()
+    names = ("brier", "torch_omni/brier")
+    logged = [(n, point[n]) for point in history_of(tmp_path) for n in names if n in point]
+    assert logged == [(key, pytest.approx(summary["brier"]))]
 
 
 def test_a_failure_leaves_the_callers_run_open_and_offline_means_offline(fake, tmp_path):

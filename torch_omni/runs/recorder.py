@@ -66,6 +66,9 @@ class Recorder:
         if not self._saved:
             self.save()
 
+    def logs_to(self, wandb_run: Any) -> bool:
+        return self._tracker is not None and self._tracker.logs_to(wandb_run)
+
     def add(self, record: Record) -> None:
         """Write rows that have been played."""
         if self._rows is not None:

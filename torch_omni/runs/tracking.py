@@ -120,6 +120,10 @@ class Tracker:
         self.run_id = self._run.id
         self._draw_against_rounds()
 
+    def logs_to(self, run: Any) -> bool:
+        """Whether this wandb run gets the curves."""
+        return run is self._run
+
     def log(self, round: int, scalars: dict[str, float]) -> None:
         """Add one point to each curve."""
         if self._run is not None:

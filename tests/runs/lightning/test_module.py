@@ -59,6 +59,31 @@ def test_a_users_trainer_stops_checkpoints_resumes_and_logs_as_a_run_does(tmp_pa
         assert model.metrics()["brier"] == brier and model.predict(rows[0])["id"] == [400]
 
 
+@pytest.mark.parametrize(("length", "steps"), [(400, 3), (96, -1)], ids=["stopped", "appended"])
+def test_the_checkpoint_from_the_end_of_a_fit_is_continued(tmp_path, rows, length, steps):
+    def fit(length, ckpt_path=None, **options):
+        fitter = trainer(tmp_path, callbacks=[seen := Collect()], max_epochs=1, **options)
+        module = OnlineModule(network="linear", levels=4)
+        fitter.fit(module, StreamDataModule(rows[:length], target="y"), ckpt_path=ckpt_path)
+        return fitter, seen.values
+
+    first, _ = fit(length, max_steps=steps)
+    second, values = fit(400, first.checkpoint_callback.best_model_path)
+    assert len(values) == 400 - 96 and second.global_step == 13
+    assert second.callback_metrics["labelled_rows"] == 400
+
+
+def test_early_stopping_stops_in_mid_stream(tmp_path, rows):
+    stalled = EarlyStopping("brier", min_delta=1, patience=2)
+    fitter = trainer(tmp_path, callbacks=[stalled], log_every_n_steps=2, max_epochs=1)
+    fitter.fit(OnlineModule(**MODEL), datamodule=data(rows))
+    assert fitter.global_step == 4  # The points are at steps 1, 2 and 4.
+    objects = {"callbacks": EarlyStopping("brier", stopping_threshold=0.5), "progress": False}
+    settings = QUIET | {"trainer": objects, "out": tmp_path / "run"}
+    summary = torch_omni.run(rows, target="y", network="linear", **settings)
+    assert (summary["complete"], summary["rounds"]) == (False, 1024)
+
+
 @pytest.mark.parametrize("precision", ["bf16-mixed", "64-true"])
 def test_a_second_fit_goes_on_in_other_precisions(tmp_path, rows, whole, precision):
     module, seen = OnlineModule(batches_per_step=2, **MODEL), Collect()

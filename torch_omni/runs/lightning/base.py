@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.loggers import Logger
 
 from torch_omni.errors import CheckpointError
 from torch_omni.runs.online import OnlineModel
@@ -35,6 +36,9 @@ class SessionModule(LightningModule):
         if self.trainer.optimizers:
             self.optimizers().step()  # type: ignore[union-attr]
 
+    def _loggers(self) -> list[Logger]:
+        return self.trainer.loggers if self.trainer.is_global_zero else []
+
     def _publish(self, round: int, point: dict[str, float]) -> None:
         """Do what `log_dict` does, which would cost more than the rounds themselves."""
         # MLflow refuses the colons in a loss's name.
@@ -43,8 +47,12 @@ class SessionModule(LightningModule):
         self.trainer.callback_metrics.update(
             {name: torch.tensor(value, dtype=torch.float64) for name, value in figures.items()}
         )
-        for logger in self.trainer.loggers if self.trainer.is_global_zero else ():
+        for logger in self._loggers():
             logger.log_metrics(figures, step=round)
+        for callback in self.trainer.early_stopping_callbacks:
+            # It looks only after an epoch, and here the one epoch is the whole stream.
+            if callback.monitor in figures:
+                callback.on_train_epoch_end(self.trainer, self)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if not self._whole:

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from lightning.pytorch.loggers import Logger, WandbLogger
 from tqdm import tqdm
 
 from torch_omni.core.ranks import Ranks
@@ -62,7 +63,7 @@ class RunModule(SessionModule):
         if self.trainer.loggers or self.config.callbacks:
             self._model.measurements.listeners.append(self._publish)
         settings = to_plain(self._model.config)
-        for logger in self.trainer.loggers:
+        for logger in self._loggers():
             # MLflow refuses a second value for a setting, which a resumed run may have.
             logger.log_hyperparams(fixed(settings) if self.session.rounds else settings)
         self._saved_at = time.monotonic()
@@ -74,6 +75,14 @@ class RunModule(SessionModule):
             mininterval=0.2 if sys.stderr.isatty() else 5,
             disable=not (self.config.progress and self.trainer.is_global_zero),
         )
+
+    def _loggers(self) -> list[Logger]:
+        """All but a `WandbLogger` whose run already gets everything, under a prefix."""
+        return [
+            logger
+            for logger in super()._loggers()
+            if not (isinstance(logger, WandbLogger) and self.recorder.logs_to(logger.experiment))
+        ]
 
     def _request_stop(self, number: int, frame: object) -> None:
         if self._signal and self._ranks.size == 1:

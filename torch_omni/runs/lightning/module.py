@@ -84,6 +84,10 @@ class OnlineModule(SessionModule):
         if CHECKPOINT_KEY not in saved:
             raise CheckpointError("This checkpoint was not saved from an OnlineModule.")
         self._saved = checkpoint.up_to_date(saved[CHECKPOINT_KEY], "The checkpoint's state")
+        if self._trainer is not None and _reads_to_the_end(self.trainer) and "loops" in saved:
+            # A fit that stopped has used up its epoch, though the stream may have more rows.
+            for counts in saved["loops"]["fit_loop"]["epoch_progress"].values():
+                counts.update(ready=1, started=1, processed=0, completed=0)
 
     def on_fit_start(self) -> None:
         distributed = self.trainer.world_size > 1
@@ -142,6 +146,11 @@ class OnlineModule(SessionModule):
             self._open = False
 
 
+def _reads_to_the_end(trainer: Any) -> bool:
+    """Whether an epoch is the whole stream, and not a number of steps."""
+    return isinstance(trainer.limit_train_batches, float)
+
+
 def _check_trainer(trainer: Any) -> None:
     strategy = trainer.strategy
     is_ddp = isinstance(strategy, DDPStrategy) and "DeepSpeed" not in type(strategy).__name__
@@ -157,12 +166,11 @@ def _check_trainer(trainer: Any) -> None:
             f"An OnlineModule cannot use precision {trainer.precision}, which is too coarse for "
             f"its levels. Use {', '.join(_PRECISIONS)}."
         )
-    whole_epochs = isinstance(trainer.limit_train_batches, float)
     refused = {
         "min_steps": trainer.min_steps,
         "min_epochs": trainer.min_epochs,
         "overfit_batches": trainer.overfit_batches,
-        "max_epochs above 1": whole_epochs
+        "max_epochs above 1": _reads_to_the_end(trainer)
         and trainer.max_epochs not in (None, -1, 0, 1, _UNSET_EPOCHS),
     }
     for name in (name for name, used in refused.items() if used):

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from lightning.pytorch.loggers import Logger, WandbLogger
 from tqdm import tqdm
 
 from torch_omni.core.ranks import Ranks
@@ -18,7 +19,7 @@ from torch_omni.runs.lightning.data import Steps
 from torch_omni.runs.online import OnlineModel
 from torch_omni.runs.recorder import Recorder
 from torch_omni.runs.session import Session, join_records
-from torch_omni.runs.settings import difference, to_plain
+from torch_omni.runs.settings import difference, fixed, to_plain
 
 _ROWS_PER_STEP = 1024
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -61,8 +62,10 @@ class RunModule(SessionModule):
         self.recorder.start()
         if self.trainer.loggers or self.config.callbacks:
             self._model.measurements.listeners.append(self._publish)
-        for logger in self.trainer.loggers:
-            logger.log_hyperparams(to_plain(self._model.config))
+        settings = to_plain(self._model.config)
+        for logger in self._loggers():
+            # MLflow refuses a second value for a setting, which a resumed run may have.
+            logger.log_hyperparams(fixed(settings) if self.session.rounds else settings)
         self._saved_at = time.monotonic()
         self._bar = tqdm(
             total=self.session.stream.total_rows,
@@ -72,6 +75,14 @@ class RunModule(SessionModule):
             mininterval=0.2 if sys.stderr.isatty() else 5,
             disable=not (self.config.progress and self.trainer.is_global_zero),
         )
+
+    def _loggers(self) -> list[Logger]:
+        """All but a `WandbLogger` whose run already gets everything, under a prefix."""
+        return [
+            logger
+            for logger in super()._loggers()
+            if not (isinstance(logger, WandbLogger) and self.recorder.logs_to(logger.experiment))
+        ]
 
     def _request_stop(self, number: int, frame: object) -> None:
         if self._signal and self._ranks.size == 1:

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from tests.support import play, worst_sigma
+from tests.swap.wealth import given
 from torch_omni import SwapForecaster
 from torch_omni.core.forecaster import Batch
 from torch_omni.core.grid import Bands, make_grid
@@ -141,7 +142,7 @@ def residual_bounds(forecaster, value, y, groups, copy, size):
     guard, ratios = forecaster.guard, []
     members = np.column_stack([np.ones(len(y), bool), groups])
     # The proof bounds all wealth by what was given and half the copies' loss.
-    log_growth = math.log((guard.given() + len(y) / 2) / guard._first_wealth.min())
+    log_growth = math.log((given(guard) + len(y) / 2) / guard._first_wealth.min())
     betas = guard.fractions[guard.fractions <= min(1 / (2 * size), len(y) ** -0.5)]
     for group, cell in product(range(3), range(16)):
         inside = members[:, group] & (copy // 2 == cell)

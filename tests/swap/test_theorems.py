@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 
+from tests.swap.wealth import given
 from torch_omni import metrics, networks
 from torch_omni.oracles import VovkAzouryWarmuth
 from torch_omni.runs.session import Session, join_records
@@ -119,6 +120,6 @@ def test_the_defaults_swap_regret_is_at_most_its_copies_regret_and_the_guards_we
         return regret_to_affine_functions((forecasts - y)[:, None] ** 2, x, y, np.eye(32)[copy])
 
     # One unit covers the rounding and the draws, whose two levels are under 0.001 apart.
-    allowed = regret(output) + 2 * (forecaster.guard.given() - forecaster.guard.wealth.sum()) + 1
+    allowed = regret(output) + 2 * (given(forecaster.guard) - forecaster.guard.wealth.sum()) + 1
     assert regret(p) <= allowed + 2 * forecaster.guard.slopes.squares.sum()
     assert regret(np.where(p < 0.5, p - 0.15, p + 0.15)) > allowed + 10  # A bolder rule fails.

@@ -161,11 +161,14 @@ class ReplayLearner(nn.Module):
         spans = np.full(size, held)
         spans[: int(_RECENT_SHARE * size)] = min(held, max(_RECENT_ROWS, newest))
         places = {id(tensor): at for at, tensor in enumerate(tensors_in(template))}
+
+        def filled(inputs: list[Tensor]) -> Any:
+            return map_tensors(lambda tensor: inputs[places[id(tensor)]], template)
+
         rate = self.lr * max(_LEAST_RATE, (1 + self.buffer.added / _EARLY_ROWS) ** -0.5)
         for ages in (draws.reshape(steps, size) * spans).astype(np.int64):
             *inputs, targets = self.buffer.take(ages)
-            x = map_tensors(lambda tensor, inputs=inputs: inputs[places[id(tensor)]], template)
-            self._step(x, targets, rate, slope)
+            self._step(filled(inputs), targets, rate, slope)
         with torch.no_grad():
             if hasattr(self.module, "shrink_inputs"):
                 # This is how far a step moves a weight that only fits the noise in the buffer.

@@ -116,11 +116,6 @@ class BettingGuard(Statistics):
         self.settled, self.delay, self.share = np.zeros(groups), np.zeros(()), np.ones(())
         self.slopes = Slopes(bands) if bands.width > 1 and isinstance(target, Mean) else None
 
-    def given(self) -> float:
-        """All the wealth that the bettors have been given, which bounds what they can cost."""
-        bettors = self.wealth[0].size // len(self._first_wealth)
-        return float(self.share * bettors * self._first_wealth.sum() * _income(self.settled).sum())
-
     def _fractions(self, groups: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(groups, fractions), capped so that no bettor risks more than it has."""
         pending = self.delay * self.settled[groups] / max(self.settled[0], 1e-300)
@@ -181,7 +176,8 @@ class BettingGuard(Statistics):
         ceiling = ceiling.astype(np.float32)
         if wealth.min() < 0:
             np.maximum(wealth, 0, out=wealth)
-        rich = (wealth > ceiling[..., None]).any(1).nonzero()  # Few are, so only they are touched.
+        # Few are rich, so only they are touched.
+        rich = np.nonzero((wealth > ceiling[..., None]).any(1))
         if len(rich[0]):
             own, most = wealth[rich[0], :, rich[1]], ceiling[rich[0]]
             spare = np.zeros(len(own), np.float32)

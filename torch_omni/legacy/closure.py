@@ -1,14 +1,13 @@
 """The released affine closure of one module. The forecasters close all their copies at once."""
 
 from collections.abc import Callable
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-_calling = import_module("torch_omni.oracles.calling")
+from torch_omni.oracles.calling import call_module
 
 SCALE, SHIFT, GAIN, FIRST_GROUP = range(4)
 
@@ -31,4 +30,4 @@ class AffineClosure(nn.Module):
         return raw.numpy(force=True), lambda slope: raw.backward(torch.from_numpy(slope).to(raw))
 
     def evaluate(self, x: Any, rows: int) -> Tensor:
-        return _calling.call_module(self.module, x, (rows,))
+        return call_module(self.module, x, (rows,))

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shlex
@@ -194,3 +195,9 @@ def test_serve_names_its_extra_if_that_is_not_installed(monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "uvicorn", None)
     assert main(["serve", "folder"]) == 2
     assert "torch-omni[serve]" in capsys.readouterr().err
+
+
+def test_a_callers_process_keeps_its_garbage_collector(tmp_path):
+    before = gc.get_threshold()
+    assert main(["run", str(tmp_path / "absent.csv"), "--target", "y"]) == 2
+    assert gc.get_threshold() == before

@@ -35,8 +35,7 @@ def _peers(key: str, x: Callable[[Table], pd.DataFrame], scale: Callable) -> lis
         Method(
             f"mcgrad-{key}",
             "… with MCGrad",
-            lambda table, seed, base: boosting.mcgrad(table, x(table), base, seed),
-            seeded=True,
+            lambda table, _, base: boosting.mcgrad(table, x(table), base),
             base=trees,
             tasks=("binary", "mean"),
         ),

@@ -85,11 +85,12 @@ def refitted(table: Table, x: pd.DataFrame, tuned: bool = True) -> Play:
     return play
 
 
-def mcgrad(table: Table, x: pd.DataFrame, base: np.ndarray, seed: int) -> Play:
+def mcgrad(table: Table, x: pd.DataFrame, base: np.ndarray) -> Play:
     """MCGrad, fitted on the `base` forecasts as issued, which are all out of sample.
 
     Its rounds are chosen on the latest fifth of the labels. Its own shuffled folds would put a
     row's neighbours in the training set, and so reward memorising a drifting stream.
+    Without them it draws nothing at random.
     """
     from mcgrad.methods import MCGrad, RegressionMCGrad
 
@@ -104,7 +105,7 @@ def mcgrad(table: Table, x: pd.DataFrame, base: np.ndarray, seed: int) -> Play:
     frame = x.astype(dict.fromkeys(categories, object))
     frame = frame.assign(base=base[:, 0], label=table.labels[:, 0])
     kind = RegressionMCGrad if table.task == "mean" else MCGrad
-    make = partial(kind, random_state=seed, lightgbm_params={"num_threads": 1})
+    make = partial(kind, random_state=0, lightgbm_params={"num_threads": 1})
     fitting = {"label_column_name": "label", **names}
 
     def play() -> np.ndarray:

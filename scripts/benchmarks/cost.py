@@ -84,12 +84,9 @@ def compare(
 
 
 def _in_turn(
-    first: Callable[[], float],
-    second: Callable[[], float],
-    show: Callable[[float], str],
-    repeats: int = REPEATS,
+    first: Callable[[], float], second: Callable[[], float], show: Callable[[float], str]
 ) -> list[str]:
-    pairs = [(first(), second()) for _ in range(repeats + 1)][1:]  # The first pair warms up.
+    pairs = [(first(), second()) for _ in range(REPEATS + 1)][1:]  # The first pair warms up.
     ratio = median(one / other for one, other in pairs)
     return [
         f"{ratio:.2f}×",
@@ -130,7 +127,6 @@ def against_wabbit(table: Table) -> Iterator[list[str]]:
         lambda: rows / seconds(ours(table, 0, 256)),
         lambda: rows / seconds(theirs),
         "{:,.0f}".format,
-        3,
     )
     yield [
         f"Lean learner's rows a second on `{table.name}`, batch 256, to Vowpal Wabbit's",

@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -13,8 +12,8 @@ from statistics import median
 import numpy as np
 import pandas as pd
 
-from benchmarks import own
-from benchmarks.peers import Play, boosting
+from benchmarks import cost, own
+from benchmarks.peers import boosting
 from benchmarks.tables import Table
 
 # With this many columns, each has at most 32,768 records of its values. So by the smaller size,
@@ -53,12 +52,6 @@ def _run(path: Path, flags: str, checkout: Path | None = None) -> tuple[float, f
     return float(seconds), int(peak) / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def _seconds(play: Play) -> float:
-    start = time.process_time()
-    play()
-    return time.process_time() - start
-
-
 def ratios() -> Iterator[list[str]]:
     yield [f"{ROWS[1]:,} rows against {ROWS[0]:,}", "Ratio", "Measured"]
     measured = []
@@ -74,8 +67,8 @@ def side_by_side(adult: Table, checkout: Path | None, repeats: int) -> Iterator[
     """A run against LightGBM's refits, and the whole command against a `checkout`'s, in turn."""
     flags = "--target income --positive >50K"
     timers = {
-        "`torch_omni.run`": partial(_seconds, own.whole_run(adult, 0)),
-        "LightGBM, defaults": partial(_seconds, boosting.refitted(adult, adult.raw, False)),
+        "`torch_omni.run`": partial(cost.seconds, own.whole_run(adult, 0)),
+        "LightGBM, defaults": partial(cost.seconds, boosting.refitted(adult, adult.raw, False)),
         "`torch-omni run`, with start-up": lambda: _run(adult.path, flags)[0],
         "… with `--replay false`": lambda: _run(adult.path, f"{flags} --replay false")[0],
     }
